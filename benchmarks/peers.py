@@ -1,0 +1,178 @@
+"""HiGHS, IPOPT and Fatrop on a `Case`: sparse, with exact Hessians and expanded expressions."""
+
+import time
+import types
+from typing import NamedTuple
+
+import casadi as ca
+import highspy
+import numpy as np
+
+from .case import STAGE_FUNCTIONS, TERMINAL_FUNCTIONS
+
+CASADI = types.SimpleNamespace(
+    sum=ca.sum1,
+    stack=ca.vcat,
+    concatenate=ca.vcat,
+    asarray=lambda values, dtype=None: (
+        ca.sparsify(ca.DM(values)) if np.ndim(values) == 2 else ca.DM(values)
+    ),
+    **{name: getattr(ca, name) for name in ("sin", "cos", "exp", "log", "sqrt", "tanh")},
+)
+
+
+class _Vector(ca.SX):
+    dtype = None  # Cases ask their state for its dtype.
+
+
+class Answer(NamedTuple):
+    solved: bool
+    status: str
+    objective: float
+    iterations: int
+    seconds: float
+    variables: np.ndarray
+    multipliers: np.ndarray  # of the constraints
+
+
+def stage_functions(case):
+    """Each function of the case as a CasADi function of (x, p, data), and the data by step."""
+    horizon, n, m = case.sizes
+    x, p = _Vector(ca.SX.sym("x", n)), ca.SX.sym("p", m)
+    tables = {name: np.reshape(rows, (horizon, -1)) for name, rows in case.series.items()}
+    d = {name: ca.SX.sym(name, rows.shape[1]) for name, rows in tables.items()}
+    inputs = [x, p, ca.vertcat(ca.SX(0, 1), *d.values())]
+    functions = {}
+    for names, arguments in ((STAGE_FUNCTIONS, (x, p, d)), (TERMINAL_FUNCTIONS, (x,))):
+        for name in names:
+            absent = ca.SX(int(name.endswith("loss")), 1)
+            value = getattr(case, name)(CASADI, *arguments) if getattr(case, name) else absent
+            functions[name] = ca.Function(name, inputs if len(arguments) > 1 else [x], [value])
+    return functions, np.hstack([np.zeros((horizon, 0)), *tables.values()])
+
+
+class Transcription:
+    """Multiple shooting, in the order that Fatrop needs: x₀, p₀, x₁, p₁, …, x_N."""
+
+    def __init__(self, case):
+        self.case = case
+        horizon, n, m = case.sizes
+        f, data = stage_functions(case)
+        stages, last = ca.SX.sym("w", n + m, horizon), ca.SX.sym("x", n)
+        values = {
+            name: f[name].map(horizon)(stages[:n, :], stages[n:, :], data.T)
+            for name in STAGE_FUNCTIONS
+        }
+        gaps = ca.horzcat(stages[:n, 1:], last) - values["transition"]
+        g, h = values["inequality"], values["equality"]
+        end_g, end_h = f["terminal_inequality"](last), f["terminal_equality"](last)
+        self.nlp = {
+            "x": ca.vertcat(ca.vec(stages), last),
+            "f": ca.densify(ca.sum2(values["loss"]) + f["terminal_loss"](last)),
+            "g": ca.densify(ca.vertcat(ca.vec(ca.vertcat(gaps, h, g)), end_h, end_g)),
+        }
+        stage_low = np.r_[np.zeros(n + h.shape[0]), np.full(g.shape[0], -np.inf)]
+        low = np.r_[np.tile(stage_low, horizon), np.zeros(end_h.numel()), [-np.inf] * end_g.numel()]
+        states, controls = case.limits("state_bounds"), case.limits("control_bounds")
+        if case.terminal_state is not None:
+            states[0][-1] = states[1][-1] = case.terminal_state
+        self.inputs = {
+            "x0": self.flatten(self._rollout(f["transition"], data, states), case.guess),
+            "lbx": self.flatten(states[0], controls[0]),
+            "ubx": self.flatten(states[1], controls[1]),
+            "lbg": low,
+            "ubg": np.zeros_like(low),
+        }
+
+    def flatten(self, later_states, controls):
+        states = np.vstack([self.case.initial_state, later_states])
+        return np.r_[np.hstack([states[:-1], controls]).ravel(), states[-1]]
+
+    def controls(self, variables):
+        horizon, n, _ = self.case.sizes
+        return variables[:-n].reshape(horizon, -1)[:, n:]
+
+    def _rollout(self, transition, data, limits):
+        """The guess simulated within the state bounds; x₀ throughout if that blows up."""
+        states, x = [], self.case.initial_state
+        for p, row, low, high in zip(self.case.guess, data, *limits, strict=True):
+            x = np.clip(transition(x, p, row).full().ravel(), low, high)
+            states.append(x)
+        if np.all(np.abs(states) < 1e14):
+            return np.array(states)
+        return np.clip(self.case.initial_state, *limits)
+
+    def ipopt(self, tol=1e-8, **options):
+        """A function that solves from the guess and returns an `Answer`."""
+        options = {"print_level": 0, "sb": "yes", "tol": tol, **options}
+        return self._nlp_solver("ipopt", {"ipopt": options})
+
+    def fatrop(self, tol=1e-8):
+        options = {
+            "structure_detection": "auto",
+            "equality": [bool(low == 0) for low in self.inputs["lbg"]],
+            "fatrop": {"print_level": 0, "tol": tol, "max_iter": 1000},
+        }
+        return self._nlp_solver("fatrop", options)
+
+    def _nlp_solver(self, plugin, options):
+        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        solver = ca.nlpsol("peer", plugin, self.nlp, {**quiet, **options})
+        inputs = {name: ca.DM(values) for name, values in self.inputs.items()}
+
+        def run():
+            started = time.perf_counter()
+            result = solver(**inputs)
+            seconds, stats = time.perf_counter() - started, solver.stats()
+            iterations = stats.get("fatrop", {}).get("iterations_count", stats.get("iter_count"))
+            variables, multipliers = (result[name].full().ravel() for name in ("x", "lam_g"))
+            status = str(stats["return_status"])
+            return Answer(
+                stats["success"],
+                status,
+                float(result["f"]),
+                iterations,
+                seconds,
+                variables,
+                multipliers,
+            )
+
+        return run
+
+    def linear_program(self):
+        w, f, g = (self.nlp[name] for name in "xfg")
+        parts = ca.Function("parts", [w], [f, ca.gradient(f, w), g, ca.jacobian(g, w)])
+        offset, cost, constant, matrix = parts(0)
+        lp, constant, matrix = highspy.HighsLp(), constant.full().ravel(), matrix.sparse()
+        lp.num_row_, lp.num_col_ = matrix.shape
+        lp.offset_, lp.col_cost_ = float(offset), cost.full().ravel()
+        lp.col_lower_, lp.col_upper_ = self.inputs["lbx"], self.inputs["ubx"]
+        lp.row_lower_, lp.row_upper_ = self.inputs["lbg"] - constant, self.inputs["ubg"] - constant
+        lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
+        lp.a_matrix_.value_ = matrix.data
+        return lp
+
+    def highs(self, algorithm="simplex", **options):
+        lp = self.linear_program()
+        return lambda: run_highs(lp, algorithm, **options)
+
+
+def run_highs(lp, algorithm="simplex", **options):
+    solver = highspy.Highs()
+    for name, value in {"output_flag": False, "solver": algorithm, **options}.items():
+        solver.setOptionValue(name, value)
+    solver.passModel(lp)
+    started = time.perf_counter()
+    solver.run()
+    seconds, info, found = time.perf_counter() - started, solver.getInfo(), solver.getSolution()
+    status = solver.modelStatusToString(solver.getModelStatus())
+    iterations = info.ipm_iteration_count if algorithm == "ipm" else info.simplex_iteration_count
+    return Answer(
+        status == "Optimal",
+        status,
+        info.objective_function_value,
+        iterations,
+        seconds,
+        np.array(found.col_value),
+        np.array(found.row_dual),
+    )

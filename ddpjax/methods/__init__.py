@@ -1,0 +1,1 @@
+"""The solution methods. Each turns a program and a guess into a `Result`."""

@@ -1,0 +1,108 @@
+"""Primal-dual Newton directions, and Mehrotra's choice of the barrier value."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics import newton
+from ...numerics.box import Box, both_sides, longest_step
+from ...numerics.newton import Expansion, System
+from ...program import Point
+from ..optimality import Measure, holding_weights
+from .start import K
+
+
+class Local(NamedTuple):
+    """All that one iteration knows about its iterate."""
+
+    box: Box
+    point: Point
+    distances: Array
+    expansion: Expansion
+    measure: Measure
+
+    @property
+    def barrier(self) -> Array:
+        """The mean product of a distance and its multiplier."""
+        return (self.distances * self.point.z).sum() / self.box.count
+
+
+class Direction(NamedTuple):
+    step: Point
+    primal_shrinkage: Array  # the fastest relative fall of a distance
+    dual_shrinkage: Array  # and of a multiplier
+
+
+def factorise(local: Local, shift: Array, softness: Array | None = None) -> System:
+    """The Newton system, with `shift` more curvature, in units of loss per size squared."""
+    stick, (n, m) = local.measure.yardstick, local.expansion.jacobian.sizes
+    weights = local.point.z / local.distances
+    stiffness = stick.loss + local.barrier + K.get("ym", 1e-2) * stick.largest_multiplier + shift
+    # The trace of curvature settles a control that affects nothing.
+    shift = shift + jnp.finfo(weights.dtype).eps * stick.loss
+    diagonal = jnp.where(
+        local.box.fixed,
+        holding_weights(stiffness, stick.size, n, m),
+        weights[0] + weights[1] + shift / stick.size / stick.size,
+    )
+    return newton.factorise(local.expansion.jacobian, local.expansion.hessian, diagonal, softness)
+
+
+def direction(local: Local, system: System, targets: Array, residuals: Array) -> Direction:
+    """Towards c = 0 and distance · z = `targets`."""
+    box, z = local.box, local.point.z
+    aimed = box.central(targets, local.distances)
+    dw, dy = newton.solve(system, local.measure.slope - aimed[0] + aimed[1], residuals)
+    dw = box.free(dw)
+    relative = jnp.where(box.present, both_sides(dw) / local.distances, 0)
+    dz = aimed - z - z * relative
+    shrinkage = jnp.where(box.present, -dz / z, 0)
+    return Direction(Point(dw, dy, dz), (-relative).max(), shrinkage.max())
+
+
+def predict(local: Local, system: System) -> tuple[Array, Array]:
+    """From the step that aims straight at the optimum: the next barrier, and that step's error."""
+    affine = direction(
+        local, system, jnp.zeros((), local.distances.dtype), local.expansion.residuals
+    )
+    primal, dual = (longest_step(rate, 1.0) for rate in affine[1:])
+    moved = both_sides(affine.step.w)
+    reached = ((local.distances + primal * moved) * (local.point.z + dual * affine.step.z)).sum()
+    barrier = local.barrier
+    ratio = jnp.clip(reached / local.box.count / jnp.where(barrier > 0, barrier, 1), 0, 1)
+    return barrier * ratio**3, moved * affine.step.z
+
+
+def tolerated(local: Local, barrier: Array) -> Array:
+    """The part of each |c| to leave open for now.
+
+    Where the constraints leave no interior, as for a dry reservoir, closing c ahead of the barrier
+    crushes the distances and sends the multipliers to infinity.
+    """
+    stick = local.measure.yardstick
+    pressure = local.point.y * jnp.sign(local.expansion.residuals) * stick.constraint_size
+    crushed = pressure > K.get("cr", 1e2) * stick.loss
+    share = jnp.minimum(K.get("ck", 1e-2) * barrier / stick.loss, K.get("cm", 1e-5))
+    return jnp.where(crushed, share * stick.constraint_size, 0)
+
+
+def beyond(residuals: Array, allowed: Array) -> Array:
+    return residuals - jnp.clip(residuals, -allowed, allowed)
+
+
+def advance(local: Local, step: Point, primal: Array, dual: Array, on_y: Array) -> Point:
+    w, y, z = local.point
+    return Point(local.box.clip(w + primal * step.w), y + on_y * step.y, z + dual * step.z)
+
+
+def proves_infeasible(local: Local, y: Array, reach: float, tol: Array) -> Array:
+    """Farkas: y·c stays positive to first order, within the bounds and `reach` sizes of w."""
+    stick, w = local.measure.yardstick, local.point.w
+    slope = local.expansion.jacobian.transposed_times(y)
+    room = jnp.where(slope > 0, w - local.box.bounds[0], local.box.bounds[1] - w)
+    fall = (jnp.abs(slope) * jnp.minimum(room, reach * stick.size)).sum()
+    violation = (y * local.expansion.residuals).sum()
+    return violation - fall > jnp.maximum(
+        0.1 * violation, tol * (jnp.abs(y) * stick.constraint_size).max()
+    )

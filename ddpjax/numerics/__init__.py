@@ -1,0 +1,1 @@
+"""Dense kernels and sweeps: arrays in, arrays out."""

@@ -1,0 +1,67 @@
+"""Ask XLA to compile a scan over small matrices as one CPU kernel.
+
+JAX 0.12 does so unasked. JAX 0.10 needs an experimental annotation, which lives here alone; where
+it is missing the function runs as written.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+Result = TypeVar("Result")
+
+_annotate: Callable[..., Any] | None = None
+if jax.__version_info__ < (0, 12):
+    try:
+        from jax.experimental.scheduling_groups import xla_metadata_call
+
+        _annotate = partial(xla_metadata_call, xla_cpu_small_call="true", inlineable="false")
+    except ImportError:
+        pass
+
+
+def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, for a function of small matrices that closes over no array."""
+    if _annotate is None:
+        return member_by_member(function, *arguments)
+    kernel = _annotate(function)
+    # XLA aborts on a kernel with an unused argument, which folding a constant into it would leave.
+    return _by_platform(lambda *values: kernel(*lax.optimization_barrier(values)), function)(
+        *arguments
+    )
+
+
+def member_by_member(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`. In a batch on the CPU, no member waits for the slowest."""
+    return _by_platform(function, function)(*arguments)
+
+
+def _by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any]) -> Callable[..., Any]:
+    """Under vmap a CPU takes members in turn, so that the kernel stays small; a GPU takes all."""
+
+    @custom_vmap
+    def call(*arguments: Any) -> Any:
+        if on_cpu is elsewhere:
+            return elsewhere(*arguments)
+        return lax.platform_dependent(*arguments, cpu=on_cpu, default=elsewhere)
+
+    @call.def_vmap
+    def call_batch(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+        def in_turn(*arguments: Any) -> Any:
+            def member(index: jax.Array) -> Any:
+                def pick(leaf: jax.Array, has_batch: bool) -> jax.Array:
+                    return leaf[index] if has_batch else leaf
+
+                return on_cpu(*jax.tree.map(pick, arguments, tuple(batched)))
+
+            return lax.map(member, jax.numpy.arange(size))
+
+        axes = jax.tree.map(lambda has_batch: 0 if has_batch else None, tuple(batched))
+        result = _by_platform(in_turn, jax.vmap(elsewhere, axes))(*arguments)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return call

@@ -1,0 +1,188 @@
+"""The one derivative rule: differentiate the optimality conditions at the solution.
+
+The objective follows from the envelope theorem, at no cost. The plan and the multipliers need one
+linear solve with the active bounds held, which the Riccati sweeps do in time linear in the horizon.
+The rule is itself differentiable, and linear in its tangents, so it serves every order and mode.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from .methods import optimality
+from .methods.base import Result
+from .methods.interior_point.inertia import convexified
+from .numerics import newton
+from .numerics.box import Box
+from .numerics.small import matvec
+from .program import Point, Program
+
+_REFINEMENTS = 3
+
+
+class Settings(NamedTuple):
+    smoothing: float
+    zero_on_failure: bool
+
+
+def completed(program: Program, point: Point) -> Point:
+    """Fill in the multipliers of fixed variables: whatever stationarity asks of them."""
+    slope = program.gradient(point.w) + program.jacobian(point.w).transposed_times(point.y)
+    of_fixed = jnp.maximum(jnp.stack([slope, -slope]), 0)
+    return point._replace(z=jnp.where(program.fixed[None], of_fixed, point.z))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def differentiable(
+    settings: Settings, program: Program, result: Result, solved: Array
+) -> tuple[Point, Array]:
+    """The point and objective of `result`, as functions of the program that it solves."""
+    return result.point, result.objective
+
+
+@functools.partial(differentiable.defjvp, symbolic_zeros=True)
+def _rule(settings: Settings, primals: Any, tangents: Any) -> Any:
+    program, result, solved = primals
+    leaves, structure = jax.tree.flatten(program)
+    changes = jax.tree.leaves(tangents[0])
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    values, changes = [leaves[i] for i in moving], [changes[i] for i in moving]
+    if settings.zero_on_failure:
+        # A failed member may hold NaNs, and 0 · NaN is NaN: only `where` stops them, both ways.
+        values = [jnp.where(solved, value, lax.stop_gradient(value)) for value in values]
+        changes = [jnp.where(solved, change, 0) for change in changes]
+
+    def rebuilt(values: list[Array]) -> Program:
+        replaced = dict(zip(moving, values, strict=True))
+        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    def along(function: Callable[[Program], Any]) -> Any:
+        return jax.jvp(lambda values: function(rebuilt(values)), (values,), (changes,))[1]
+
+    program = rebuilt(values)
+    point, objective = differentiable(settings, program, result, solved)
+    derivative = _derivative(settings.smoothing, program, point, result, along)
+    if settings.zero_on_failure:
+        return (point, objective), jax.tree.map(lambda d: jnp.where(solved, d, 0), derivative)
+    poison = jnp.where(solved, 1, jnp.nan).astype(objective.dtype)
+    return (point, objective), jax.tree.map(lambda d: poison * d, derivative)
+
+
+def _derivative(
+    smoothing: float, program: Program, point: Point, result: Result, along: Callable[..., Any]
+) -> tuple[Point, Array]:
+    w, y, z = point
+    frozen = lax.stop_gradient(program)
+    box = Box.of(frozen.bounds)
+    stick = optimality.yardstick(
+        frozen.expand(*result.point[:2]), result.point, box, result.scale, result.loss_unit
+    )
+    # At the end one of a distance and its multiplier is near zero; the other tells which.
+    pressed = result.point.z * (stick.size**2 / stick.loss)[None] > box.distances(result.point.w)
+    stronger = jnp.stack(
+        [result.point.z[0] >= result.point.z[1], result.point.z[0] < result.point.z[1]]
+    )
+    active = stronger & (box.fixed[None] | (box.present & pressed & (smoothing == 0)))
+    held = active.any(0)
+
+    def barrier_pull(program: Program, w: Array) -> Array:
+        gaps = jnp.abs(w[None] - jnp.where(box.present, program.bounds, 0))
+        return box.central(jnp.asarray(smoothing, w.dtype), jnp.where(box.present, gaps, 1))
+
+    def conditions(program: Program, w: Array, y: Array) -> tuple[Array, Array]:
+        slope = jax.grad(program.lagrangian)(w, y)
+        if smoothing:
+            pull = barrier_pull(program, w)
+            slope = slope - pull[0] + pull[1]
+        return slope, program.residuals(w)
+
+    def on_bounds(program: Program) -> Array:
+        """w, with the held variables following their bounds to first order."""
+        target = jnp.where(active, program.bounds, 0).sum(0)
+        return w + (target - lax.stop_gradient(target))
+
+    def partial(program: Program) -> Any:
+        return on_bounds(program), conditions(program, on_bounds(program), y)
+
+    forced, (on_slope, on_residuals) = along(partial)
+    curvature = (
+        (barrier_pull(program, w) ** 2).sum(0) / smoothing if smoothing else jnp.zeros_like(w)
+    )
+    # Too slight to matter, but it gives tied prices a finite answer.
+    slight = jnp.where(active, 0, result.point.z / box.distances(result.point.w)).sum(0)
+    free, dy = _solve_held(
+        program.expand(w, y),
+        held,
+        curvature,
+        0 if smoothing else slight,
+        stick,
+        (jnp.where(held, 0, -on_slope), -on_residuals),
+    )
+    dw = forced + free
+
+    def multipliers(program: Program, w: Array, y: Array) -> Array:
+        slope = conditions(program, w, y)[0]
+        of_held = jnp.where(active, jnp.stack([slope, -slope]), 0)
+        return of_held + barrier_pull(program, w) if smoothing else of_held
+
+    dz = along(lambda moved: multipliers(moved, w, y))
+    dz += jax.jvp(functools.partial(multipliers, program), (w, y), (dw, dy))[1]
+
+    if smoothing:
+        change = along(lambda moved: moved.losses(w).sum()) + (program.gradient(w) * dw).sum()
+    else:
+        signed = jnp.stack([z[0], -z[1]])
+        change = along(
+            lambda moved: (
+                moved.lagrangian(w, y) + (signed * jnp.where(active, moved.bounds, 0)).sum()
+            )
+        )
+    return Point(dw, dy, dz), change
+
+
+def _solve_held(
+    expansion: newton.Expansion,
+    held: Array,
+    curvature: Array,
+    slight: Array | float,
+    stick: optimality.Yardstick,
+    right_side: tuple[Array, Array],
+) -> tuple[Array, Array]:
+    """The Newton system with the `held` variables left out."""
+    jacobian, hessian = expansion.jacobian, expansion.hessian
+    n, m = jacobian.sizes
+
+    def multiply(step: tuple[Array, Array]) -> tuple[Array, Array]:
+        dw = jnp.where(held, 0, step[0])
+        slope = curvature * dw + jacobian.transposed_times(step[1])
+        if hessian is not None:
+            slope += jnp.pad(matvec(hessian, dw[:, : n + m]), ((0, 0), (0, dw.shape[1] - n - m)))
+        return jnp.where(held, step[0], slope), jacobian.times(dw)
+
+    def factorise(shift: Array) -> newton.System:
+        stiffness = stick.loss + 1e-2 * stick.largest_multiplier
+        shift = shift + jnp.finfo(shift.dtype).eps * stick.loss
+        loose = curvature + slight + shift / stick.size**2
+        diagonal = jnp.where(held, optimality.holding_weights(stiffness, stick.size, n, m), loose)
+        return newton.factorise(*lax.stop_gradient((jacobian, hessian, diagonal)))
+
+    zero = jnp.zeros((), curvature.dtype)
+    system, _ = convexified(factorise, zero, zero, 1e-6 * stick.loss)
+
+    def solve(multiply: Callable[..., Any], target: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The factor is regularised; refinement against the true system removes that."""
+
+        def refine(_: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            slope, residuals = jax.tree.map(jnp.subtract, multiply(step), target)
+            dw, dy = newton.solve(system, jnp.where(held, 0, slope), residuals)
+            return jnp.where(held, target[0], step[0] + dw), step[1] + dy
+
+        return lax.fori_loop(0, _REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, target))
+
+    free, dy = lax.custom_linear_solve(multiply, right_side, solve, symmetric=True)
+    return jnp.where(held, 0, free), dy

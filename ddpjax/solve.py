@@ -1,0 +1,192 @@
+"""The one entry point."""
+
+import functools
+import math
+import warnings
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import diagnosis, sensitivity
+from .methods.base import Guess, Method, Result, first_true, when
+from .methods.interior_point import InteriorPoint
+from .methods.optimality import default_tolerance
+from .numerics.one_kernel import member_by_member
+from .packing import Plan, pack, unpack
+from .problem import Problem, as_arrays, positive_count
+from .program import Point, Program, Stated, assemble
+from .solution import History, Solution
+from .status import Fault, SolveWarning, Status
+from .tracing.blueprint import Blueprint, Data, split
+
+PyTree = Any
+
+
+class _Settings(NamedTuple):
+    method: Method
+    max_iterations: int
+    zero_on_failure: bool
+
+
+def solve(
+    problem: Problem,
+    guess: PyTree | Solution,
+    *,
+    method: Method | None = None,
+    tol: float | Array | None = None,
+    max_iterations: int = 500,
+    failed_derivative: Literal["nan", "zero"] = "nan",
+) -> Solution:
+    """Find a local optimum of `problem`. Works under `jit`, `vmap`, `grad` and their kin.
+
+    Args:
+        problem: what to solve.
+        guess: controls with one row a step, feasible or not, or an earlier `Solution`.
+        method: `InteriorPoint()`, the default, or `ActiveSet()`.
+        tol: on the relative optimality residuals. The default is 1e-8 in float64 and 3e-5 in
+            float32. The dtype is that of the initial state and the guess.
+        max_iterations: the limit, which also sets the length of `Solution.history`.
+        failed_derivative: the derivative of a solve that fails: "nan", or "zero" for training
+            loops that should pass over it.
+
+    Returns:
+        A `Solution`. Numerical failure is its `status`; outside `jit` it also warns.
+
+    >>> import ddpjax, jax.numpy as jnp
+    >>> problem = ddpjax.Problem(
+    ...     loss=lambda x, p, t: jnp.sum(p**2),
+    ...     transition=lambda x, p, t: x + p,
+    ...     initial_state=[0.0],
+    ...     horizon=4,
+    ...     terminal_state=[2.0],
+    ... )
+    >>> round(float(ddpjax.solve(problem, jnp.zeros((4, 1))).objective), 3)
+    1.0
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a ddpjax.Problem, but got {type(problem).__name__}.")
+    method = _DEFAULT_METHOD if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be ddpjax.InteriorPoint() or ddpjax.ActiveSet(), but got {method!r}."
+        )
+    if failed_derivative not in ("nan", "zero"):
+        raise ValueError(f'failed_derivative must be "nan" or "zero", not {failed_derivative!r}.')
+    warm = None
+    if isinstance(guess, Solution):
+        warm = Plan(guess.states, guess.controls, guess.costates, guess.multipliers), guess.status
+    controls = as_arrays(guess) if warm is None else guess.controls
+    blueprint, data = split(problem, controls)
+    if tol is not None and not isinstance(tol, jax.core.Tracer):
+        _check_tolerance(tol)
+        tol = float(tol)
+    method, extra = method.arrays()
+    settings = _Settings(
+        method,
+        positive_count("max_iterations", max_iterations, least=0),
+        failed_derivative == "zero",
+    )
+    solution = _solve(blueprint, settings, data, controls, warm, tol, extra)
+    if not isinstance(solution.status, jax.core.Tracer):
+        _report(solution)
+    return solution
+
+
+_DEFAULT_METHOD = InteriorPoint()
+
+
+def _check_tolerance(tol: Any) -> None:
+    if np.shape(tol) != () or not 0 < tol < math.inf:
+        raise ValueError(f"tol must be one positive number, but got {tol!r}.")
+
+
+def _report(solution: Solution) -> None:
+    status = int(np.asarray(solution.status))
+    if status in (Status.CONVERGED, Status.SMOOTHED):
+        return
+    solution = lax.stop_gradient(solution)
+    fault = solution.fault
+    if fault.crossed:
+        raise ValueError(
+            f"{fault.source}: the low bound is above the high bound at step {int(fault.step)}, "
+            f"entry {int(fault.entry)}. The pair is (low, high), in that order."
+        )
+    warnings.warn(solution.message, SolveWarning, stacklevel=3)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve(
+    blueprint: Blueprint,
+    settings: _Settings,
+    data: Data,
+    controls: PyTree,
+    warm: tuple[Plan, Array] | None,
+    tol: Array | None,
+    extra: Any,
+) -> Solution:
+    dtype, method = blueprint.dtype, settings.method
+    program, stated = assemble(blueprint, data)
+    method.check(program)
+    guess = Guess(blueprint.control.flatten(controls, dtype, (blueprint.horizon,)), None)
+    if warm is not None:
+        guess = _warm_guess(program, guess.controls, *warm)
+    tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
+    result, fault = member_by_member(
+        functools.partial(_run, settings), *lax.stop_gradient((program, stated, guess, tol, extra))
+    )
+    solved = (result.status == Status.CONVERGED) | (result.status == Status.SMOOTHED)
+    point, objective = sensitivity.differentiable(
+        sensitivity.Settings(method.smoothing, settings.zero_on_failure), program, result, solved
+    )
+    plan = unpack(program, point)
+    return Solution(
+        states=plan.states,
+        controls=plan.controls,
+        objective=objective,
+        status=result.status,
+        iterations=result.iterations,
+        history=History(*result.history.T),
+        residuals=result.residuals,
+        costates=plan.costates,
+        multipliers=plan.multipliers,
+        gains=result.gains,
+        fault=fault,
+    )
+
+
+def _warm_guess(program: Program, controls: Array, plan: Plan, status: Array) -> Guess:
+    """One failure must not spoil the solves that start from it."""
+    w, y, z = pack(program, plan)
+    sound = (status != Status.INFEASIBLE) & (status != Status.NON_FINITE)
+    near = status != Status.UNBOUNDED
+    point = Point(
+        jnp.where(sound & near, w, jnp.nan),
+        jnp.where(sound & near, y, 0),
+        jnp.where(sound & near, z, 0),
+    )
+    return Guess(jnp.where(jnp.isfinite(controls) & near, controls, 0), point)
+
+
+def _run(
+    settings: _Settings, program: Program, stated: Stated, guess: Guess, tol: Array, extra: Any
+) -> tuple[Result, Fault]:
+    undefined, empty = diagnosis.bad_data(stated, guess.controls)
+    # A NaN in the guess ends any method at once.
+    doomed = undefined | empty
+    start = jax.tree.map(lambda values: jnp.where(doomed, jnp.nan, values), guess)
+    result = settings.method.run(program, start, tol, settings.max_iterations, extra)
+    status = first_true(
+        (undefined, Status.NON_FINITE), (empty, Status.INFEASIBLE), otherwise=result.status
+    )
+    infeasible, zero = status == Status.INFEASIBLE, jnp.int32(0)
+    fault = when(
+        infeasible | (status == Status.NON_FINITE),
+        lambda _: diagnosis.fault(
+            program, stated, guess.controls, result.point, result.scale, infeasible
+        ),
+        Fault(zero, zero, zero, jnp.bool_(False)),
+    )
+    return result._replace(status=status, point=sensitivity.completed(program, result.point)), fault

@@ -1,0 +1,135 @@
+"""One user function, traced once, with the arrays that it closes over lifted out as data."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .jaxprs import dependence, fingerprint
+
+
+class TracedFunction:
+    """`(consts, params, x, u, t) -> flat arrays`. Equal to any trace of the same computation."""
+
+    def __init__(self, jaxpr: Any):
+        self.jaxpr = jaxpr
+        self._fingerprint = fingerprint(jaxpr)
+        self._hash = hash(self._fingerprint)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, TracedFunction) and self._fingerprint == other._fingerprint
+        )
+
+    def __call__(
+        self, consts: Sequence[Array], params: Sequence[Array], x: Array, u: Array, t: Array
+    ) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, consts, *params, x, u, t)
+
+    @functools.cached_property
+    def reads(self) -> list[frozenset[str]]:
+        """For each output, which of "x", "u" and "t" it depends on."""
+        params = len(self.jaxpr.invars) - 3
+        return dependence(self.jaxpr, [frozenset()] * params + [frozenset(c) for c in "xut"])
+
+    @functools.cached_property
+    def slope_reads(self) -> frozenset[str]:
+        """Which of "x", "u" and "t" the Jacobian in (x, u) depends on."""
+        return self._reads_of_slope((0, 1))
+
+    @functools.cached_property
+    def is_affine_in_control(self) -> bool:
+        return "u" not in self._reads_of_slope((1,))
+
+    @property
+    def is_affine(self) -> bool:
+        return self.slope_reads <= {"t"}
+
+    @functools.cached_property
+    def keeps_state(self) -> bool:
+        """Whether the Jacobian in x is the identity by construction, as in x + inflow − u."""
+        jaxpr = self._slope((0,))
+        return jaxpr.outvars[0] is jaxpr.invars[-1]
+
+    def _reads_of_slope(self, moved: tuple[int, ...]) -> frozenset[str]:
+        jaxpr = self._slope(moved)
+        labels = [frozenset(c) for c in "xut"] + [frozenset()] * len(moved)
+        labels = [frozenset()] * (len(jaxpr.invars) - len(labels)) + labels
+        return frozenset().union(*dependence(jaxpr, labels))
+
+    def _slope(self, moved: tuple[int, ...]) -> Any:
+        """The jaxpr of the directional derivative along x (0), u (1) or both."""
+
+        def slope(consts: Any, params: Any, point: Any, t: Array, directions: Any) -> Any:
+            def along(*values: Array) -> list[Array]:
+                x, u = (
+                    {**dict(enumerate(point)), **dict(zip(moved, values, strict=True))}
+                ).values()
+                return self(consts, params, x, u, t)
+
+            return jax.jvp(along, [point[i] for i in moved], directions)[1]
+
+        consts, (*params, x, u, t) = (
+            [_like(var.aval) for var in group]
+            for group in (self.jaxpr.constvars, self.jaxpr.invars)
+        )
+        return jax.make_jaxpr(slope)(consts, params, (x, u), t, [(x, u)[i] for i in moved]).jaxpr
+
+
+def _like(aval: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def trace(
+    name: str, flat: Callable[..., Any], params: Sequence[Any], n: int, m: int, dtype: Any
+) -> tuple[TracedFunction, list[Any]]:
+    """Trace `flat(params, x, u, t)`; returns the function and the values that it closed over."""
+    x, u = (jax.ShapeDtypeStruct((size,), dtype) for size in (n, m))
+    shapes = [_like(jax.typeof(leaf)) for leaf in params]
+    try:
+        closed = jax.make_jaxpr(flat)(shapes, x, u, jax.ShapeDtypeStruct((), jnp.int32))
+    except Exception as error:
+        advice = next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
+        if advice is None:
+            error.add_note(f"ddpjax was tracing {name}.")
+        else:
+            # The type and traceback stay the user's; the fix goes where they will read it first.
+            error.args = (f"{name} {advice}\n\n{error}",)
+        raise
+    return _shared(TracedFunction(closed.jaxpr)), list(closed.consts)
+
+
+@functools.lru_cache(maxsize=256)
+def _shared(function: TracedFunction) -> TracedFunction:
+    """One object for equal traces, so that its analyses are made once."""
+    return function
+
+
+_ADVICE = (
+    (
+        jax.errors.TracerBoolConversionError,
+        "uses a Python `if`, `min` or `max` on x, p or t, which are traced. "
+        "Write jnp.where(condition, a, b) instead.",
+    ),
+    (
+        jax.errors.TracerArrayConversionError,
+        "indexes a NumPy array by t, or passes a traced value to NumPy. "
+        "Convert the series first, price = jnp.asarray(price), and call jnp in place of np.",
+    ),
+    (
+        jax.errors.TracerIntegerConversionError,
+        "indexes a Python list by t, which is traced. "
+        "Convert the series first: price = jnp.asarray(price).",
+    ),
+    (
+        jax.errors.ConcretizationTypeError,
+        "needs the value of x, p or t in Python, but they are traced. "
+        "Use jnp functions in place of float(), int() and math, and jnp.where in place of `if`.",
+    ),
+)

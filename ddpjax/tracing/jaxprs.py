@@ -1,0 +1,65 @@
+"""What a jaxpr's text shows: whether two are the same, and what an output depends on."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+
+def inlined(equation: Any) -> Any:
+    """The closed jaxpr behind a nested `jit`, or None for any other equation."""
+    return equation.params["jaxpr"] if equation.primitive.name in ("jit", "pjit") else None
+
+
+def fingerprint(jaxpr: Any) -> Hashable:
+    """Equal for two jaxprs only if they compute the same function of their inputs and consts."""
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return atom.aval, numbers.setdefault(atom, len(numbers))
+
+    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
+    equations = tuple(
+        (
+            equation.primitive,
+            tuple(map(name, (*equation.invars, *equation.outvars))),
+            tuple((key, _parameter(value)) for key, value in equation.params.items()),
+        )
+        for equation in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(name, jaxpr.outvars))
+
+
+def _parameter(value: Any) -> Hashable:
+    if isinstance(value, ClosedJaxpr):
+        # The caller keeps the jaxpr alive, so these ids stay unique.
+        return fingerprint(value.jaxpr), tuple(map(id, value.consts))
+    if isinstance(value, Jaxpr):
+        return fingerprint(value)
+    if type(value) in (tuple, list):
+        return tuple(map(_parameter, value))
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
+
+
+def dependence(jaxpr: Any, labels: Sequence[frozenset[str]]) -> list[frozenset[str]]:
+    """For each output, the labels of the inputs that may reach it."""
+    reached = dict(zip(jaxpr.invars, labels, strict=True))
+
+    def read(atom: Any) -> frozenset[str]:
+        return frozenset() if isinstance(atom, Literal) else reached.get(atom, frozenset())
+
+    for equation in jaxpr.eqns:
+        inputs = [read(atom) for atom in equation.invars]
+        if (inner := inlined(equation)) is not None:
+            outputs = dependence(inner.jaxpr, inputs)
+        else:
+            outputs = [frozenset().union(*inputs)] * len(equation.outvars)
+        reached.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
