@@ -14,15 +14,11 @@ CASADI = types.SimpleNamespace(
     sum=ca.sum1,
     stack=ca.vcat,
     concatenate=ca.vcat,
-    asarray=lambda values, dtype=None: (
+    asarray=lambda values: (
         ca.sparsify(ca.DM(values)) if np.ndim(values) == 2 else ca.DM(values)
     ),
     **{name: getattr(ca, name) for name in ("sin", "cos", "exp", "log", "sqrt", "tanh")},
 )
-
-
-class _Vector(ca.SX):
-    dtype = None  # Cases ask their state for its dtype.
 
 
 class Answer(NamedTuple):
@@ -38,7 +34,7 @@ class Answer(NamedTuple):
 def stage_functions(case):
     """Each function of the case as a CasADi function of (x, p, data), and the data by step."""
     horizon, n, m = case.sizes
-    x, p = _Vector(ca.SX.sym("x", n)), ca.SX.sym("p", m)
+    x, p = ca.SX.sym("x", n), ca.SX.sym("p", m)
     tables = {name: np.reshape(rows, (horizon, -1)) for name, rows in case.series.items()}
     d = {name: ca.SX.sym(name, rows.shape[1]) for name, rows in tables.items()}
     inputs = [x, p, ca.vertcat(ca.SX(0, 1), *d.values())]
@@ -139,21 +135,22 @@ class Transcription:
 
         return run
 
-    def linear_program(self):
+    def linear_program(self, unit=1.0):
+        """In multiples of `unit`, since the tolerances of HiGHS are absolute."""
         w, f, g = (self.nlp[name] for name in "xfg")
         parts = ca.Function("parts", [w], [f, ca.gradient(f, w), g, ca.jacobian(g, w)])
         offset, cost, constant, matrix = parts(0)
         lp, constant, matrix = highspy.HighsLp(), constant.full().ravel(), matrix.sparse()
         lp.num_row_, lp.num_col_ = matrix.shape
-        lp.offset_, lp.col_cost_ = float(offset), cost.full().ravel()
-        lp.col_lower_, lp.col_upper_ = self.inputs["lbx"], self.inputs["ubx"]
-        lp.row_lower_, lp.row_upper_ = self.inputs["lbg"] - constant, self.inputs["ubg"] - constant
+        lp.offset_, lp.col_cost_ = float(offset), unit * cost.full().ravel()
+        lp.col_lower_, lp.col_upper_ = self.inputs["lbx"] / unit, self.inputs["ubx"] / unit
+        lp.row_lower_, lp.row_upper_ = ((self.inputs[side] - constant) / unit for side in ("lbg", "ubg"))
         lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
         lp.a_matrix_.value_ = matrix.data
         return lp
 
-    def highs(self, algorithm="simplex", **options):
-        lp = self.linear_program()
+    def highs(self, algorithm="simplex", unit=1.0, **options):
+        lp = self.linear_program(unit)
         return lambda: run_highs(lp, algorithm, **options)
 
 

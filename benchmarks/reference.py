@@ -33,7 +33,7 @@ def river(name, matrix, inflow, benefit, **fields):
     return Case(
         name,
         loss=lambda xp, x, p, d: -xp.sum(d["benefit"] * p),
-        transition=lambda xp, x, p, d: x + d["inflow"] + xp.asarray(matrix, x.dtype) @ p,
+        transition=lambda xp, x, p, d: x + d["inflow"] + xp.asarray(matrix) @ p,
         series={"inflow": inflow, "benefit": benefit},
         linear=True,
         **fields,
@@ -45,7 +45,7 @@ def with_head(case, top=None):
     top = case.limits("state_bounds")[1].max(0) if top is None else top
 
     def loss(xp, x, p, d):
-        return -xp.sum(d["benefit"] * p * (1 + 0.3 * xp.sqrt(x / xp.asarray(top, x.dtype) + 0.1)))
+        return -xp.sum(d["benefit"] * p * (1 + 0.3 * xp.sqrt(x / xp.asarray(top) + 0.1)))
 
     return case.replace(name=f"{case.name} head", loss=loss, linear=False, optimum=None)
 
@@ -148,7 +148,7 @@ def hydrothermal():
         return xp.concatenate([volumes(xp, x, p, d), *moved])
 
     def hydro(xp, x, p, d):
-        v, c = volumes(xp, x, p, d), [xp.asarray(row, x.dtype) for row in coefficients]
+        v, c = volumes(xp, x, p, d), [xp.asarray(row) for row in coefficients]
         return c[0] * v**2 + c[1] * p**2 + c[2] * v * p + c[3] * v + c[4] * p + c[5]
 
     def loss(xp, x, p, d):
@@ -185,7 +185,7 @@ def dtoc1nc():
 
     def transition(xp, x, p, d):
         on_state, on_control, mixed = (
-            xp.asarray(v, x.dtype) for v in (a, (i - j) / 6, (i + j) / 6)
+            xp.asarray(v) for v in (a, (i - j) / 6, (i + j) / 6)
         )
         return on_state @ x + on_control @ p + 0.5 * xp.sum(x * (mixed @ p))
 
@@ -235,7 +235,7 @@ def cart_pole(steps=50, dt=0.1, force=5.0, start=(0, 0.2, 0, -0.1)):
 
     return Case(
         "cart-pole",
-        lambda xp, x, p, d: 0.1 * xp.sum((x - xp.asarray(goal, x.dtype)) ** 2) + 0.01 * p[0] ** 2,
+        lambda xp, x, p, d: 0.1 * xp.sum((x - xp.asarray(goal)) ** 2) + 0.01 * p[0] ** 2,
         transition,
         np.array(start, float),
         np.zeros((steps, 1)),

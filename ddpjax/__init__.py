@@ -1,8 +1,29 @@
 """Constrained optimal control by differential dynamic programming in JAX."""
 
 from ._version import __version__
+from .control import feedback_policy, receding_horizon, runge_kutta, simulate
+from .ensemble import solve_ensemble
+from .methods.active_set import ActiveSet
 from .methods.interior_point import InteriorPoint
+from .numerics.box_qp import box_qp
 from .problem import Problem
 from .solution import Solution
 from .solve import solve
 from .status import SolveWarning, Status
+
+__all__ = [
+    "ActiveSet",
+    "InteriorPoint",
+    "Problem",
+    "Solution",
+    "SolveWarning",
+    "Status",
+    "__version__",
+    "box_qp",
+    "feedback_policy",
+    "receding_horizon",
+    "runge_kutta",
+    "simulate",
+    "solve",
+    "solve_ensemble",
+]

@@ -104,6 +104,11 @@ class Program:
     def is_linear(self) -> bool:
         return all(function.is_affine for function in self.blueprint.functions.values())
 
+    @property
+    def has_linear_constraints(self) -> bool:
+        functions = self.blueprint.functions
+        return all(functions[name].is_affine for name in functions if not name.endswith("loss"))
+
     def call(self, name: str, x: Array, u: Array, t: Array, output: int = 0) -> Array:
         return self.blueprint.functions[name](self.consts[name], self.params, x, u, t)[output]
 
@@ -117,6 +122,13 @@ class Program:
         if "terminal_loss" not in self.consts:
             return jnp.zeros((), self.dtype)
         return self.call("terminal_loss", v[: self.n], v[self.n :], t)
+
+    def control_bounds(self, x: Array, t: Array) -> Array:
+        """Low and high, (2, m), at this state."""
+        if "control_bounds" not in self.consts:
+            return self.bounds[:, t, self.n : self.n + self.m]
+        unused = jnp.zeros(self.m, self.dtype)
+        return _stack_sides(*(self.call("control_bounds", x, unused, t, side) for side in (0, 1)))
 
     def stage_rows(self, v: Array, t: Array) -> Array:
         return self._rows(_STAGE_ROWS, v, t)

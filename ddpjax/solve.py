@@ -1,5 +1,6 @@
 """The one entry point."""
 
+import dataclasses
 import functools
 import math
 import warnings
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import diagnosis, sensitivity
-from .methods.base import Guess, Method, Result, first_true, when
+from .methods.base import Guess, Method, Result, Stopping, first_true, when
 from .methods.interior_point import InteriorPoint
 from .methods.optimality import default_tolerance
 from .numerics.one_kernel import member_by_member
@@ -19,15 +20,17 @@ from .packing import Plan, pack, unpack
 from .problem import Problem, as_arrays, positive_count
 from .program import Point, Program, Stated, assemble
 from .solution import History, Solution
-from .status import Fault, SolveWarning, Status
+from .status import Fault, SolveWarning, Status, is_solved
 from .tracing.blueprint import Blueprint, Data, split
 
 PyTree = Any
 
+_MAX_ITERATIONS = 1000
+
 
 class _Settings(NamedTuple):
     method: Method
-    max_iterations: int
+    capacity: int
     zero_on_failure: bool
 
 
@@ -37,7 +40,7 @@ def solve(
     *,
     method: Method | None = None,
     tol: float | Array | None = None,
-    max_iterations: int = 500,
+    max_iterations: int = _MAX_ITERATIONS,
     failed_derivative: Literal["nan", "zero"] = "nan",
 ) -> Solution:
     """Find a local optimum of `problem`. Works under `jit`, `vmap`, `grad` and their kin.
@@ -84,12 +87,13 @@ def solve(
         _check_tolerance(tol)
         tol = float(tol)
     method, extra = method.arrays()
-    settings = _Settings(
-        method,
-        positive_count("max_iterations", max_iterations, least=0),
-        failed_derivative == "zero",
-    )
-    solution = _solve(blueprint, settings, data, controls, warm, tol, extra)
+    limit = positive_count("max_iterations", max_iterations, least=0)
+    settings = _Settings(method, max(limit, _MAX_ITERATIONS), failed_derivative == "zero")
+    stop = tol, None if limit == settings.capacity else limit
+    solution = _solve(blueprint, settings, data, controls, warm, stop, extra)
+    if limit < settings.capacity:
+        history = jax.tree.map(lambda values: values[: limit + 1], solution.history)
+        solution = dataclasses.replace(solution, history=history)
     if not isinstance(solution.status, jax.core.Tracer):
         _report(solution)
     return solution
@@ -105,7 +109,7 @@ def _check_tolerance(tol: Any) -> None:
 
 def _report(solution: Solution) -> None:
     status = int(np.asarray(solution.status))
-    if status in (Status.CONVERGED, Status.SMOOTHED):
+    if is_solved(status):
         return
     solution = lax.stop_gradient(solution)
     fault = solution.fault
@@ -124,7 +128,7 @@ def _solve(
     data: Data,
     controls: PyTree,
     warm: tuple[Plan, Array] | None,
-    tol: Array | None,
+    stop: tuple[Array | None, Array | None],
     extra: Any,
 ) -> Solution:
     dtype, method = blueprint.dtype, settings.method
@@ -133,11 +137,12 @@ def _solve(
     guess = Guess(blueprint.control.flatten(controls, dtype, (blueprint.horizon,)), None)
     if warm is not None:
         guess = _warm_guess(program, guess.controls, *warm)
-    tol = jnp.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
+    tol = jnp.asarray(default_tolerance(dtype) if stop[0] is None else stop[0], dtype)
+    limit = jnp.int32(settings.capacity if stop[1] is None else stop[1])
     result, fault = member_by_member(
-        functools.partial(_run, settings), *lax.stop_gradient((program, stated, guess, tol, extra))
+        functools.partial(_run, settings), *lax.stop_gradient((program, stated, guess, tol, limit, extra))
     )
-    solved = (result.status == Status.CONVERGED) | (result.status == Status.SMOOTHED)
+    solved = is_solved(result.status)
     point, objective = sensitivity.differentiable(
         sensitivity.Settings(method.smoothing, settings.zero_on_failure), program, result, solved
     )
@@ -171,13 +176,13 @@ def _warm_guess(program: Program, controls: Array, plan: Plan, status: Array) ->
 
 
 def _run(
-    settings: _Settings, program: Program, stated: Stated, guess: Guess, tol: Array, extra: Any
+    settings: _Settings, program: Program, stated: Stated, guess: Guess, tol: Array, limit: Array, extra: Any
 ) -> tuple[Result, Fault]:
     undefined, empty = diagnosis.bad_data(stated, guess.controls)
     # A NaN in the guess ends any method at once.
     doomed = undefined | empty
     start = jax.tree.map(lambda values: jnp.where(doomed, jnp.nan, values), guess)
-    result = settings.method.run(program, start, tol, settings.max_iterations, extra)
+    result = settings.method.run(program, start, Stopping(tol, limit, settings.capacity), extra)
     status = first_true(
         (undefined, Status.NON_FINITE), (empty, Status.INFEASIBLE), otherwise=result.status
     )

@@ -1,7 +1,7 @@
 """How a solve ended, and the words for it."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -24,6 +24,11 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The cause and a remedy."""
         return _MESSAGES[self]
+
+
+def is_solved(status: Any) -> Any:
+    """Whether a solve found what was asked of it, smoothed or not."""
+    return (status == int(Status.CONVERGED)) | (status == int(Status.SMOOTHED))
 
 
 _MESSAGES = {

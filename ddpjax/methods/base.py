@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,12 +19,18 @@ class Guess(NamedTuple):
     warm: Point | None  # from an earlier solution, shaped for this program
 
 
+class Stopping(NamedTuple):
+    tol: Array
+    max_iterations: Array
+    capacity: int  # of the history; fixed, so that another limit needs no new compilation
+
+
 class Result(NamedTuple):
     point: Point
     objective: Array
     status: Array
     iterations: Array
-    history: Array  # (max_iterations + 1, 4), in the order of `History`
+    history: Array  # (capacity + 1, 4), in the order of `History`
     residuals: Residuals
     gains: Array
     scale: Array  # the typical magnitude of each column of w
@@ -39,9 +46,7 @@ class Method(abc.ABC):
         return 0.0
 
     @abc.abstractmethod
-    def run(
-        self, program: Program, guess: Guess, tol: Array, max_iterations: int, extra: Any
-    ) -> Result:
+    def run(self, program: Program, guess: Guess, stopping: Stopping, extra: Any) -> Result:
         """Solve one program. `extra` is what `arrays` gave."""
 
     def check(self, program: Program) -> None:  # noqa: B027
@@ -52,8 +57,8 @@ class Method(abc.ABC):
         return self, None
 
 
-def empty_history(max_iterations: int, dtype: Any) -> Array:
-    return jnp.full((max_iterations + 1, len(History._fields)), jnp.nan, dtype)
+def empty_history(capacity: int, dtype: Any) -> Array:
+    return jnp.full((capacity + 1, len(History._fields)), jnp.nan, dtype)
 
 
 def record(history: Array, iteration: Array, objective: Array, residuals: Residuals) -> Array:
@@ -77,3 +82,14 @@ def when(condition: Array, update: Callable[[State], State], state: State) -> St
         lambda carry: (jnp.bool_(False), update(carry[1])),
         (condition, state),
     )[1]
+
+
+def select(condition: Array, chosen: State, otherwise: State) -> State:
+    """`jnp.where` over a pytree."""
+    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), chosen, otherwise)
+
+
+def blank(function: Callable[..., State], *arguments: Any) -> State:
+    """Zeros in the shape of `function(*arguments)`, to start a loop that calls it."""
+    shapes = jax.eval_shape(function, *arguments)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

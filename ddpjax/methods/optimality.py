@@ -40,7 +40,9 @@ def sizes(w: Array, jacobian: Jacobian, scale: Array) -> tuple[Array, Array]:
     """Of variables and constraints: the magnitude of the terms that each is made of."""
     n, m = jacobian.sizes
     # A loose bound or a wild guess inflates `scale`, so it counts only as far as w has gone.
-    floor = jnp.maximum(jnp.minimum(scale, 1), jnp.minimum(0.1 * scale, jnp.abs(w).max(0)))
+    reached = jnp.abs(w).max(0)
+    reached = jnp.maximum(reached, 1e-3 * reached[: n + m].max())
+    floor = jnp.maximum(jnp.minimum(scale, 1), jnp.minimum(0.1 * scale, reached))
     own = jnp.abs(w) + floor[None]
     moved = matvec(jnp.abs(jacobian.dynamics.control), own[:-1, n : n + m])
     states = own[1:, :n] + moved

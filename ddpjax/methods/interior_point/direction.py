@@ -34,16 +34,21 @@ class Direction(NamedTuple):
     dual_shrinkage: Array  # and of a multiplier
 
 
-def factorise(local: Local, shift: Array, softness: Array | None = None) -> System:
+def factorise(local: Local, shift: Array, softness: Array | None = None, give: Array | None = None) -> System:
     """The Newton system, with `shift` more curvature, in units of loss per size squared."""
     stick, (n, m) = local.measure.yardstick, local.expansion.jacobian.sizes
     weights = local.point.z / local.distances
     stiffness = stick.loss + local.barrier + K.get("ym", 1e-2) * stick.largest_multiplier + shift
     # The trace of curvature settles a control that affects nothing.
     shift = shift + jnp.finfo(weights.dtype).eps * stick.loss
+    holding = holding_weights(stiffness, stick.size, n, m)
+    if give is not None:
+        column = jnp.arange(holding.shape[1])[None]
+        soft = (stick.loss + local.barrier + 0) / give / stick.size**2
+        holding = jnp.where((column >= n) & (column < n + m), holding, jnp.minimum(holding, soft))
     diagonal = jnp.where(
         local.box.fixed,
-        holding_weights(stiffness, stick.size, n, m),
+        holding,
         weights[0] + weights[1] + shift / stick.size / stick.size,
     )
     return newton.factorise(local.expansion.jacobian, local.expansion.hessian, diagonal, softness)
@@ -94,15 +99,3 @@ def beyond(residuals: Array, allowed: Array) -> Array:
 def advance(local: Local, step: Point, primal: Array, dual: Array, on_y: Array) -> Point:
     w, y, z = local.point
     return Point(local.box.clip(w + primal * step.w), y + on_y * step.y, z + dual * step.z)
-
-
-def proves_infeasible(local: Local, y: Array, reach: float, tol: Array) -> Array:
-    """Farkas: y·c stays positive to first order, within the bounds and `reach` sizes of w."""
-    stick, w = local.measure.yardstick, local.point.w
-    slope = local.expansion.jacobian.transposed_times(y)
-    room = jnp.where(slope > 0, w - local.box.bounds[0], local.box.bounds[1] - w)
-    fall = (jnp.abs(slope) * jnp.minimum(room, reach * stick.size)).sum()
-    violation = (y * local.expansion.residuals).sum()
-    return violation - fall > jnp.maximum(
-        0.1 * violation, tol * (jnp.abs(y) * stick.constraint_size).max()
-    )

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ...numerics.newton import System
+from ..base import blank
 from .start import K
 
 _MOST_TRIES = 40
@@ -24,10 +24,9 @@ def convexified(
         shift = jnp.where(tries == 0, first, raised)
         return factorise(shift), shift, tries + 1
 
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(factorise, first))
     system, shift, _ = lax.while_loop(
         lambda carry: ~carry[0].convex & (carry[2] < _MOST_TRIES),
         attempt,
-        (blank, first, jnp.int32(0)),
+        (blank(factorise, first), first, jnp.int32(0)),
     )
     return system, shift

@@ -9,11 +9,12 @@ from jax import Array, lax
 from ...numerics.box import Box, longest_step
 from ...numerics.newton import System
 from ...program import Program
+from ..base import select, when
 from .direction import Direction, Local, beyond, direction, tolerated
 from .start import K
+from .trial import rolled_out, with_room_taken
 
 _FILTER_SIZE = 32
-_CORRECTIONS = K.get("soc", 2)
 _SHORTEST = 1e-7
 
 
@@ -30,28 +31,35 @@ class Filter(NamedTuple):
 
     entries: Array  # (size, 3), in the order of `Merit`
     count: Array
+    ceiling: Array  # on the violation
 
     @classmethod
     def empty(cls, dtype: Any) -> "Filter":
-        return cls(jnp.full((_FILTER_SIZE, 3), jnp.inf, dtype), jnp.int32(0))
+        entries = jnp.full((_FILTER_SIZE, 3), jnp.inf, dtype)
+        return cls(entries, jnp.int32(0), entries[0, 0])
 
     def added(self, merit: Merit, condition: Array) -> "Filter":
-        slot = (jnp.arange(_FILTER_SIZE) == self.count % _FILTER_SIZE) & condition
+        """The entry that is worst in violation gives way, and becomes the ceiling."""
+        violations = self.entries[:, 0]
+        slot = (jnp.arange(_FILTER_SIZE) == violations.argmax()) & condition
         return Filter(
-            jnp.where(slot[:, None], jnp.stack(merit)[None], self.entries), self.count + condition
+            jnp.where(slot[:, None], jnp.stack(merit)[None], self.entries),
+            self.count + condition,
+            jnp.where(condition & K.get("fc", True), jnp.minimum(self.ceiling, violations.max()), self.ceiling),
         )
 
     def cleared(self, condition: Array) -> "Filter":
-        return self._replace(entries=jnp.where(condition, jnp.inf, self.entries))
+        return select(condition, Filter.empty(self.entries.dtype), self)
 
     def admits(self, merit: Merit, barrier: Array) -> Array:
         violation, objective, crowding = self.entries.T
         lower = merit.objective + barrier * merit.crowding < objective + barrier * crowding
-        return ((merit.violation < (1 - 1e-5) * violation) | lower).all()
+        return ((merit.violation < (1 - 1e-5) * violation) | lower).all() & (merit.violation <= self.ceiling)
 
 
 class Outcome(NamedTuple):
     direction: Direction
+    w: Array
     length: Array
     accepted: Array
     first_try: Array
@@ -60,6 +68,18 @@ class Outcome(NamedTuple):
 
 def crowding(box: Box, w: Array) -> Array:
     return -jnp.log(box.distances(w)).sum()
+
+
+class _Attempt(NamedTuple):
+    number: Array  # −1 has Mehrotra's term, 0 is the plain step, then corrections, then halvings
+    residuals: Array  # for the next direction to close
+    violation: Array
+    kept: Direction  # the accepted direction, or else the plain one
+    length: Array  # along it
+    slope: Array  # of the barrier objective along it
+    w: Array
+    accepted: Array
+    descent: Array
 
 
 def search(
@@ -78,6 +98,7 @@ def search(
     `weights` turns |c| into a violation. If `corrected`, the first try has Mehrotra's term.
     """
     box, w, stick = local.box, local.point.w, local.measure.yardstick
+    corrections = jnp.int32(K.get("soc", 0))
     eps = jnp.finfo(w.dtype).eps
     allowed = tolerated(local, barrier)
     residuals = beyond(local.expansion.residuals, allowed)
@@ -89,84 +110,64 @@ def search(
     here = Merit(violation(residuals), local.measure.objective, crowding(box, w))
     pushed = box.central(barrier, local.distances)
     gradient = local.expansion.gradient - pushed[0] + pushed[1]
-    rounding = (
-        10
-        * eps
-        * (
-            jnp.abs(local.expansion.losses).sum()
-            + len(w) * stick.loss
-            + barrier * jnp.abs(here.crowding)
-        )
-    )
+    rounding = jnp.abs(local.expansion.losses).sum() + len(w) * stick.loss
+    rounding = 10 * eps * (rounding + barrier * jnp.abs(here.crowding))
     ceiling = K.get("ceil", 1.0) * jnp.maximum(here.violation, len(w) * K.get("c2", 1.0))
 
-    def judge(dw: Array, length: Array, predicted: Array) -> tuple[Array, Array, Array]:
-        """Whether to accept, whether for the objective's sake alone, and c at the trial."""
-        trial = box.clip(w + length * dw)
-        c = beyond(program.residuals(trial), allowed)
+    def judge(trial: Array, c: Array, predicted: Array) -> tuple[Array, Array, Array]:
+        """Whether to accept, whether for the objective's sake alone, and the violation."""
         there = Merit(violation(c), program.losses(trial).sum(), crowding(box, trial))
         change = there.objective - here.objective + barrier * (there.crowding - here.crowding)
-        descent = (here.violation <= 1e-4) & (-predicted > stick.loss * here.violation**1.1)
+        descent = (here.violation <= K.get("tm", 1e-4)) & (-predicted > K.get("sw", 1.0) * stick.loss * here.violation**1.1)
         improved = jnp.where(
             descent,
-            change <= 1e-4 * predicted + rounding,
+            change <= K.get("eta", 1e-4) * predicted + rounding,
             (there.violation <= (1 - 1e-5) * here.violation) & (here.violation > 0)
-            | (change <= rounding - 1e-8 * stick.loss * here.violation),
+            | (change <= rounding - K.get("gf", 1e-8) * stick.loss * here.violation),
         )
         relaxed = there._replace(objective=there.objective - rounding)
         finite = jnp.isfinite(change + there.violation)
         admitted = filter_.admits(relaxed, barrier) & (there.violation <= ceiling)
-        return finite & improved & admitted, descent, c
+        return finite & improved & admitted, descent, there.violation
 
-    class Attempt(NamedTuple):
-        number: Array  # −1 has Mehrotra's term, 0 is the plain step, and the rest correct it
-        residuals: Array
-        violation: Array
-        kept: Direction  # the accepted direction, or else the plain one
-        predicted: Array
-        accepted: Array
-        descent: Array
-
-    def attempt(last: Attempt) -> Attempt:
+    def attempt(last: _Attempt) -> _Attempt:
         number = last.number
-        targets = barrier - jnp.where(number < 0, second_order, 0)
-        found = direction(local, system, targets, last.residuals)
-        length = longest_step(found.primal_shrinkage, fraction)
-        predicted = jnp.where(number > 0, last.predicted, length * (gradient * found.step.w).sum())
-        accepted, descent, c = judge(found.step.w, length, predicted)
-        keep = accepted | (number == 0)
-        reached = violation(c)
+        fresh, targets = number <= corrections, barrier - jnp.where(number < 0, second_order, 0)
+        found = when(fresh, lambda _: direction(local, system, targets, last.residuals), last.kept)
+        length = jnp.where(fresh, longest_step(found.primal_shrinkage, fraction), last.length / 2)
+        slope = jnp.where(number > 0, last.slope, (gradient * found.step.w).sum())
+        trial = box.clip(w + length * found.step.w)
+        remaining = local.expansion.residuals - length * residuals
+        if not program.blueprint.functions["transition"].is_affine:
+            roll = (number >= K.get("ro", -1.0)) & (here.violation <= K.get("rv", 1e9))
+            trial = when(roll, lambda line: rolled_out(program, box, line, system.factor.gains(), remaining), trial)
+        trial, c = with_room_taken(program, box, trial, program.residuals(trial), remaining)
+        c = beyond(c, allowed)
+        correcting = fresh & (number > 0)
+        accepted, descent, reached = judge(trial, c, slope * jnp.where(correcting, last.length, length))
         helps = jnp.where(
             number > 0, reached < 0.99 * last.violation, (reached >= here.violation) & (reached > 0)
         )
-        return Attempt(
-            jnp.where((number < 0) | helps | accepted, number + 1, _CORRECTIONS + 1),
+        keep = accepted | ~correcting
+        return _Attempt(
+            jnp.where((number < 0) | helps | accepted, number + 1, jnp.maximum(number, corrections) + 1),
             jnp.where(number < 0, residuals, length * last.residuals + c),
             reached,
-            jax.tree.map(lambda new, old: jnp.where(keep, new, old), found, last.kept),
-            predicted,
+            select(keep, found, last.kept),
+            jnp.where(keep, length, last.length),
+            slope,
+            trial,
             accepted,
             descent,
         )
 
     zero, no = jnp.zeros((), w.dtype), jnp.bool_(False)
     nowhere = Direction(jax.tree.map(jnp.zeros_like, local.point), zero, zero)
-    first = -corrected.astype(jnp.int32)
     tried = lax.while_loop(
-        lambda last: ~last.accepted & (last.number <= _CORRECTIONS),
+        lambda last: ~last.accepted & ((last.length > _SHORTEST) | (last.number <= 0)),
         attempt,
-        Attempt(first, residuals, zero, nowhere, zero, no, no),
+        _Attempt(-corrected.astype(jnp.int32), residuals, zero, nowhere, zero + 1, zero, w, no, no),
     )
-    longest = longest_step(tried.kept.primal_shrinkage, fraction)
-
-    def shorten(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        length = last[0] / 2
-        return length, *judge(tried.kept.step.w, length, tried.predicted * length / longest)[:2]
-
-    length, accepted, descent = lax.while_loop(
-        lambda last: ~last[1] & (last[0] > _SHORTEST),
-        shorten,
-        (longest, tried.accepted, tried.descent),
-    )
-    filter_ = filter_.added(here, ~(accepted & descent) & (here.violation > 0))
-    return Outcome(tried.kept, length, accepted, tried.accepted, filter_)
+    filter_ = filter_.added(here, ~(tried.accepted & tried.descent) & (here.violation > 0))
+    first_try = tried.accepted & (tried.number <= corrections + 1)
+    return Outcome(tried.kept, tried.w, tried.length, tried.accepted, first_try, filter_)

@@ -52,7 +52,7 @@ def step(
         barrier = jnp.where(
             bold, jnp.maximum(proposed, _safe_barrier(local)), _held(local, barrier)
         )
-    barrier = jnp.maximum(barrier, least_barrier)
+    barrier = jnp.maximum(barrier * bounded, least_barrier)
     corrected = (bold | K.get("ac", False)) & bounded & (local.barrier > 3 * least_barrier)
     fraction = jnp.clip(1 - barrier / loss, 0.99, 0.9999)
     filter_ = guards.filter.cleared((barrier != guards.barrier) & K.get("fr", False))
@@ -61,7 +61,7 @@ def step(
     )
     primal = found.length
     dual = longest_step(found.direction.dual_shrinkage, fraction)
-    w, y, z = advance(local, found.direction.step, primal, dual, primal)
+    w, (_, y, z) = found.w, advance(local, found.direction.step, primal, dual, jnp.where(K.get("yf", False), jnp.maximum(primal, dual), primal))
     # Keep z/distance near the barrier's true curvature, or a step can ignore a bound.
     central = local.box.central(barrier, local.box.distances(w))
     moved = Point(w, y, jnp.clip(z, 1e-10 * central, 1e10 * central))
@@ -73,6 +73,8 @@ def step(
     # A bold step that fell short has not reached the barrier that it aimed at.
     reached = (local.box.distances(point.w) * point.z).sum() / local.box.count
     barrier = jnp.where(bold, jnp.maximum(barrier, K.get("bk", 0.8) * reached), barrier)
+    jammed = (primal < K.get("ja", 0.1)) & (primal == longest_step(found.direction.primal_shrinkage, fraction)) & (local.measure.residuals.primal < K.get("jp", 1.0))
+    barrier = jnp.where(jammed, jnp.maximum(barrier, jnp.minimum(barrier * K.get("jr", 2.0), K.get("jm", 1e-2) * loss)), barrier)
     return point, Safeguards(
         barrier,
         earned & (shift == 0) & (bold | solved | K.get("bs", False)),

@@ -1,0 +1,141 @@
+"""Constrained differential dynamic programming, after Murray and Yakowitz (1979)."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...numerics.box import Box
+from ...program import Program
+from ...solution import Residuals
+from ...status import RUNNING, Status
+from .. import scaling
+from ..base import Guess, Method, Result, Stopping, empty_history, select, when
+from ..interior_point import loop as interior_point
+from ..interior_point.start import K
+from .descent import Descent
+from .stage import Reachable, Stages
+from .sweeps import nearest_feasible
+
+
+@dataclasses.dataclass(frozen=True)
+class ActiveSet(Method):
+    """The method of Murray and Yakowitz. Every iterate is feasible, and none is worse than the last.
+
+    It takes constraints that are affine in the control. Where limits on the state couple the
+    steps it may end `STALLED`, with a feasible plan short of the optimum.
+
+    Attributes:
+        second_order: False drops the curvature of the transition and the constraints (iLQR).
+        gamma: γ in the curvature |c| / (γ − p̄) that a linear loss c·p is given, in units of the
+            control. The default is twice the largest control bound.
+        reachable: `(directions, low, high)`, of shapes (r, n), (N, r) and (N, r): limits on
+            `directions @ x` for x₁ .. x_N that every feasible plan obeys. They let each step see
+            the later state bounds. `ddpjax.reservoirs` supplies them for linear networks.
+    """
+
+    second_order: bool = True
+    gamma: float | None = None
+    reachable: tuple[Any, Any, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.gamma is not None and not 0 < self.gamma < math.inf:
+            raise ValueError(f"gamma must be positive and finite, but got {self.gamma!r}.")
+
+    def arrays(self) -> tuple[Method, Any]:
+        return dataclasses.replace(self, reachable=None), (self.reachable, K.array())
+
+    def check(self, program: Program) -> None:
+        if (reason := _obstacle(program)) is not None:
+            raise ValueError(f"ActiveSet cannot treat {reason}. Use ddpjax.InteriorPoint().")
+
+    def run(self, program: Program, guess: Guess, stopping: Stopping, extra: Any) -> Result:
+        n, m = program.n, program.m
+        extra, K.vec = extra
+        w = scaling.rollout(program, guess.controls)
+        scale = scaling.column_scale(program, w)
+        stages = Stages(program, _reachable(program, extra), scale[: n + m])
+        descent = Descent(stages, stopping, self.second_order, self.gamma)
+        plan, feasible = nearest_feasible(stages, w[:, : n + m])
+        zero = jnp.zeros((), program.dtype)
+        rows = stages.excess(plan[0], jnp.int32(0)).shape[1]
+        unsolved = Result(
+            stages.point(plan, jnp.zeros_like(plan[1:, :n]), jnp.zeros((program.horizon, rows), zero.dtype)),
+            program.losses(plan).sum(),
+            jnp.int32(RUNNING),
+            jnp.int32(0),
+            empty_history(stopping.capacity, program.dtype),
+            Residuals(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf),
+            jnp.zeros((program.horizon, m, n), zero.dtype),
+            scale,
+            scaling.loss_unit(program, Box.of(program.bounds), w, scale),
+        )
+        if stages.is_box and not program.k:
+            return descent.run(plan, unsolved)
+        return _with_help(descent, w[:-1, n : n + m], plan, feasible, unsolved)
+
+
+def _with_help(descent: Descent, guess: Array, plan: Array, feasible: Array, result: Result) -> Result:
+    """Descend, with the interior point's help before and after, where it is needed.
+
+    Before, it finds a feasible start. After a stall it supplies multipliers, which degenerate
+    stage QPs cannot, to test whether the plan is optimal after all; the plan stays as it is.
+    The two calls share one loop, so that they compile once.
+    """
+    stages, program, stopping = descent.stages, descent.stages.program, descent.stopping
+    n, m = program.n, program.m
+
+    def start(result: Result, helper: Result) -> Result:
+        first, found = when(~feasible, lambda _: nearest_feasible(stages, helper.point.w[:, : n + m]), (plan, feasible))
+        failure = jnp.where(helper.status == Status.CONVERGED, jnp.int32(Status.STALLED), helper.status)
+        return descent.run(first, select(found, result, helper._replace(status=failure)))
+
+    def certify(result: Result, helper: Result) -> Result:
+        tested, now, _ = descent.judged(result, helper.point._replace(w=result.point.w))
+        optimal = (result.status == Status.STALLED) & (now.error <= stopping.tol)
+        return select(optimal, tested._replace(status=jnp.int32(Status.CONVERGED)), result)
+
+    def phase(result: Result, starting: Array) -> tuple[Result, None]:
+        controls = jnp.where(starting, guess, result.point.w[:-1, n : n + m])
+        limits = Stopping(stopping.tol / 10, jnp.int32(stopping.capacity), stopping.capacity)
+        helper = when(
+            jnp.where(starting, ~feasible, result.status == Status.STALLED),
+            lambda _: interior_point.run(program, Guess(controls, None), limits, until_feasible=starting),
+            result,
+        )
+        return lax.cond(starting, start, certify, result, helper), None
+
+    return lax.scan(phase, result, jnp.array([True, False]))[0]
+
+
+def _obstacle(program: Program) -> str | None:
+    functions = program.blueprint.functions
+    for name in ("terminal_inequality", "terminal_equality"):
+        if name in functions:
+            return f"{name}, which no step's control enters"
+    for name in ("inequality", "equality"):
+        if name in functions and "u" not in functions[name].reads[0]:
+            return f"this {name}, which the control does not enter"
+        if name in functions and not functions[name].is_affine_in_control:
+            return f"this {name}, which is not affine in the control"
+    for name in ("state_bounds", "terminal_state"):
+        if name in program.stated and not functions["transition"].is_affine_in_control:
+            return f"{name} with a transition that is not affine in the control"
+    if "terminal_state" in program.stated and program.m < program.n:
+        return "a terminal_state with fewer controls than states"
+    return None
+
+
+def _reachable(program: Program, given: Any) -> Reachable | None:
+    if given is None:
+        return None
+    limits = Reachable(*(jnp.asarray(part, program.dtype) for part in given))
+    shapes, r = [part.shape for part in limits], len(limits.directions)
+    if shapes != [(r, program.n), (program.horizon, r), (program.horizon, r)]:
+        raise ValueError(
+            f"reachable has shapes {shapes}, but needs (r, {program.n}) for its directions and "
+            f"({program.horizon}, r) for each side."
+        )
+    return limits
