@@ -1,8 +1,7 @@
 """The iteration: judge the iterate, factorise there, and take the step that suits the program."""
 
 import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,11 @@ from .. import optimality
 from ..base import Guess, Result, Stopping, empty_history, first_true, record, when
 from . import linear, nonlinear, restoration
 from .direction import Local, factorise
-from .verdicts import proves_infeasible, runs_away
 from .inertia import convexified
 from .nonlinear import Safeguards
 from .restoration import Restoration
 from .start import K, Start, start
+from .verdicts import proves_infeasible, runs_away
 
 # Iterations with no progress, near the limit of precision, after which to give up.
 _PATIENCE = 15

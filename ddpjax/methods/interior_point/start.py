@@ -1,10 +1,12 @@
 """The first iterate: strictly inside the bounds, with multipliers to match."""
 
+import json
+import os
+import zlib
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ...numerics.box import Box
 from ...program import Point, Program
@@ -12,9 +14,7 @@ from .. import optimality, scaling
 from ..base import Guess, select
 from ..scaling import column_scale, inside, rollout, room
 
-import os, json
 
-import zlib
 class _K:
     vec = None
     static = json.loads(os.environ.get("K", "{}"))

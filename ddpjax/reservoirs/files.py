@@ -1,0 +1,46 @@
+"""From a path to bytes, and from bytes to text."""
+
+import codecs
+import unicodedata
+from pathlib import Path
+
+from .errors import ModelError, suggestion
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path, megabytes: int) -> bytes:
+    try:
+        if not path.is_file():
+            near = [item.name for item in path.parent.iterdir()] if path.parent.is_dir() else []
+            raise ModelError(f"there is no file {path}. {suggestion(path.name, near) if near else ''}")
+        if path.stat().st_size > megabytes * 1e6:
+            raise ModelError(f"{path.name} is larger than the limit of {megabytes} MB.")
+        return path.read_bytes()
+    except OSError as error:
+        raise ModelError(f"cannot read {path}: {error.strerror}.") from None
+
+
+def decode(data: bytes, name: str, encoding: str | None = None) -> str:
+    """By the byte-order mark if there is one; else as UTF-8, or failing that Windows-1252."""
+    marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
+    head = data[:400]
+    if marked is None and head.count(0) > len(head) / 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    chosen = encoding or marked
+    for codec in [chosen] if chosen else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = data.decode(codec)
+        except LookupError:
+            raise ModelError(f'"{codec}" is not an encoding.') from None
+        except UnicodeError:
+            continue
+        text = text.lstrip("\ufeff").rstrip("\x1a\0")
+        if "\0" not in text:
+            return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
+    raise ModelError(f"{name} is not {chosen or 'plain'} text. Save it as UTF-8.")

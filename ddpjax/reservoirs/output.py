@@ -1,0 +1,90 @@
+"""Saved results: written whole or not at all, and read back."""
+
+import json
+import math
+import os
+import re
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .errors import ModelError
+from .files import read_bytes
+
+FORMAT = 1
+PLAN_FILES = ("plan.csv", "summary.json", "report.html")
+ENSEMBLE_FILES = ("quantiles.csv", "summary.json")
+
+# A spreadsheet would run text that starts like a formula; an apostrophe keeps it text.
+_FORMULA = re.compile(r"^(?=\s*[=+\-@]|['\t\r])")
+
+
+def plain(value: Any) -> Any:
+    """As JSON's own types."""
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value
+
+
+def as_json(summary: dict[str, Any]) -> str:
+    return json.dumps(summary, allow_nan=False) + "\n"
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    safe = {name: _FORMULA.sub("'", name) for name in frame["reservoir"].unique()}
+    frame = frame.assign(reservoir=frame["reservoir"].map(safe), format=FORMAT)
+    return frame.to_csv(index=False, lineterminator="\n")
+
+
+def check_free(folder: str | os.PathLike[str], names: Iterable[str], force: bool) -> None:
+    folder = Path(folder)
+    if not next(path for path in (folder, *folder.absolute().parents) if path.exists()).is_dir():
+        raise ModelError(f"{folder} cannot be a folder, since a file is in the way.")
+    for path in (folder / name for name in names):
+        if path.is_dir():
+            raise ModelError(f"{path} is a folder, where a file must go.")
+        if os.path.lexists(path) and not force:
+            raise ModelError(f"{path} exists. Choose another folder, or overwrite with --force.")
+
+
+def write(folder: str | os.PathLike[str], contents: dict[str, str], force: bool) -> None:
+    """Every file is complete on disk before any takes its name."""
+    check_free(folder, contents, force)
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as scratch:
+            for name, text in contents.items():
+                with (Path(scratch) / name).open("w", encoding="utf-8", newline="") as file:
+                    file.write(text)
+                    file.flush()
+                    os.fsync(file.fileno())
+            for name in contents:
+                (Path(scratch) / name).replace(Path(folder) / name)
+    except OSError as error:
+        raise ModelError(f"cannot write to {folder}: {error.strerror}.") from None
+
+
+def read_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The summary and the table that `--out` wrote, for a plan or an ensemble."""
+    try:
+        summary = json.loads(read_bytes(Path(folder) / "summary.json", megabytes=10_000))
+        version = summary["format"]
+    except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+        raise ModelError(f"{folder}/summary.json is not a result of ddpjax.") from None
+    if version != FORMAT:
+        raise ModelError(f"{folder} has format {version}, but this ddpjax reads {FORMAT}. Upgrade it.")
+    path = Path(folder) / (ENSEMBLE_FILES if "traces" in summary else PLAN_FILES)[0]
+    frame = pd.read_csv(path, converters={"reservoir": lambda name: name.removeprefix("'")}, float_precision="round_trip")
+    if "date" in frame:
+        frame["date"] = np.array(frame["date"], "M8[s]")
+    return summary, frame.drop(columns="format")
