@@ -13,7 +13,9 @@ from .reference import block_push, cart_pole, river, routing, with_head
 
 
 def constant(steps, **values):
-    return {name: np.broadcast_to(value, (steps, *np.shape(value))) for name, value in values.items()}
+    return {
+        name: np.broadcast_to(value, (steps, *np.shape(value))) for name, value in values.items()
+    }
 
 
 def river_tree(random, n, steps):
@@ -27,13 +29,18 @@ def river_tree(random, n, steps):
     inflow[:, dry] = 0
     capacity = random.uniform(3, 20, n)
     storage = np.empty((steps + 1, n))
-    storage[0] = np.where(dry, 0, random.choice([0, 0.3, 0.6, 1], n, p=[0.1, 0.4, 0.4, 0.1])) * capacity
+    storage[0] = (
+        np.where(dry, 0, random.choice([0, 0.3, 0.6, 1], n, p=[0.1, 0.4, 0.4, 0.1])) * capacity
+    )
     release = np.zeros(shape)
     for t, i in np.ndindex(shape):
         water = storage[t, i] + inflow[t, i] + np.maximum(matrix[i], 0) @ release[t]
         storage[t + 1, i] = min(water * random.uniform(0.6, 1), capacity[i])
         release[t, i] = water - storage[t + 1, i]
-    low, high = np.zeros(shape), np.tile(release.max(0) * random.uniform(1, 1.5, n) + dry, (steps, 1))
+    low, high = (
+        np.zeros(shape),
+        np.tile(release.max(0) * random.uniform(1, 1.5, n) + dry, (steps, 1)),
+    )
     least, most = np.zeros(shape), np.tile(capacity, (steps, 1))
     if random.random() < 0.4:  # No interior: limits that force the plan for a while.
         forced = np.s_[: random.integers(2, steps), random.integers(n)]
@@ -105,7 +112,9 @@ def pendulum(random, steps, pinned):
         return xp.stack([x[0] + 0.05 * speed, speed])
 
     torque, goal = random.uniform(1, 1.6) * 500 / steps**1.05, np.array([np.pi, 0])
-    return _swing_up(random, "pendulum", steps, transition, goal, torque, pinned, drag=random.uniform(0, 0.1))
+    return _swing_up(
+        random, "pendulum", steps, transition, goal, torque, pinned, drag=random.uniform(0, 0.1)
+    )
 
 
 def acrobot(random, steps, pinned):
@@ -218,7 +227,8 @@ def patchy(random, steps=40):
         return values - margin[0], values + margin[1]
 
     return case.replace(
-        control_bounds=around(controls, 0.2), state_bounds=around(_simulated(case, controls)[1:], 0.08)
+        control_bounds=around(controls, 0.2),
+        state_bounds=around(_simulated(case, controls)[1:], 0.08),
     )
 
 

@@ -14,9 +14,7 @@ CASADI = types.SimpleNamespace(
     sum=ca.sum1,
     stack=ca.vcat,
     concatenate=ca.vcat,
-    asarray=lambda values: (
-        ca.sparsify(ca.DM(values)) if np.ndim(values) == 2 else ca.DM(values)
-    ),
+    asarray=lambda values: ca.sparsify(ca.DM(values)) if np.ndim(values) == 2 else ca.DM(values),
     **{name: getattr(ca, name) for name in ("sin", "cos", "exp", "log", "sqrt", "tanh")},
 )
 
@@ -144,7 +142,9 @@ class Transcription:
         lp.num_row_, lp.num_col_ = matrix.shape
         lp.offset_, lp.col_cost_ = float(offset), unit * cost.full().ravel()
         lp.col_lower_, lp.col_upper_ = self.inputs["lbx"] / unit, self.inputs["ubx"] / unit
-        lp.row_lower_, lp.row_upper_ = ((self.inputs[side] - constant) / unit for side in ("lbg", "ubg"))
+        lp.row_lower_, lp.row_upper_ = (
+            (self.inputs[side] - constant) / unit for side in ("lbg", "ubg")
+        )
         lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
         lp.a_matrix_.value_ = matrix.data
         return lp

@@ -184,9 +184,7 @@ def dtoc1nc():
     a = 0.5 * np.eye(4) + 0.25 * np.eye(4, k=1) - 0.25 * np.eye(4, k=-1)
 
     def transition(xp, x, p, d):
-        on_state, on_control, mixed = (
-            xp.asarray(v) for v in (a, (i - j) / 6, (i + j) / 6)
-        )
+        on_state, on_control, mixed = (xp.asarray(v) for v in (a, (i - j) / 6, (i + j) / 6))
         return on_state @ x + on_control @ p + 0.5 * xp.sum(x * (mixed @ p))
 
     return Case(

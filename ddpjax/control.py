@@ -44,8 +44,14 @@ def runge_kutta(dynamics: Callable[..., Any], dt: float, substeps: int = 1) -> C
             k3 = slope(k2, 0.5)
             k4 = slope(k3, 1.0)
             return jax.tree.map(
-                lambda x, a, b, c, d: (x + h / 6 * (a + 2 * b + 2 * c + d)).astype(jnp.result_type(float, x)),
-                x, k1, k2, k3, k4,
+                lambda x, a, b, c, d: (x + h / 6 * (a + 2 * b + 2 * c + d)).astype(
+                    jnp.result_type(float, x)
+                ),
+                x,
+                k1,
+                k2,
+                k3,
+                k4,
             )
 
         return substep(0, x) if substeps == 1 else lax.fori_loop(0, substeps, substep, x)
@@ -115,7 +121,9 @@ def simulate(
     replace those of `problem`.
     """
     changes = {"params": params, "initial_state": initial_state}
-    problem = problem.replace(**{name: value for name, value in changes.items() if value is not None})
+    problem = problem.replace(
+        **{name: value for name, value in changes.items() if value is not None}
+    )
     if callable(controls):
         policy, first = controls, jax.tree.map(jnp.asarray, problem.initial_state)
         like = jax.eval_shape(lambda x, t: policy(x, t), first, jnp.int32(0))
@@ -193,7 +201,9 @@ def receding_horizon(
     predicted = forecast or (lambda k: problem.params)
     real = actual or predicted
     # With no multipliers yet, a solve starts from this as it would from the controls alone.
-    like = jax.eval_shape(lambda: solve(problem.replace(params=predicted(jnp.int32(0))), guess, **options))
+    like = jax.eval_shape(
+        lambda: solve(problem.replace(params=predicted(jnp.int32(0))), guess, **options)
+    )
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
     cold = dataclasses.replace(
         blank,
@@ -201,7 +211,9 @@ def receding_horizon(
         controls=jax.tree.map(lambda rows, given: rows + given, blank.controls, guess),
     )
 
-    def step(carry: tuple[PyTree, Solution], k: Array) -> tuple[tuple[PyTree, Solution], ClosedLoop]:
+    def step(
+        carry: tuple[PyTree, Solution], k: Array
+    ) -> tuple[tuple[PyTree, Solution], ClosedLoop]:
         x, previous = carry
         window = problem.replace(initial_state=x, params=predicted(k))
         solution = solve(window, previous if warm_start else guess, **options)
@@ -214,11 +226,15 @@ def receding_horizon(
         p = jnp.where(p < low, low, jnp.where(p > high, high, p))
         v = jnp.concatenate([here, p])
         reached = state.unflatten(world.transition(v, t))
-        record = ClosedLoop(reached, control.unflatten(p), world.loss(v, t), solution.status, solution.iterations)
+        record = ClosedLoop(
+            reached, control.unflatten(p), world.loss(v, t), solution.status, solution.iterations
+        )
         return (reached, _shifted(plan)), record
 
     first = jax.tree.map(lambda rows, x: rows[0] + x, blank.states, problem.initial_state)
-    run = lax.scan(step, (first, cold), jnp.arange(positive_count("steps", steps), dtype=jnp.int32))[1]
+    run = lax.scan(
+        step, (first, cold), jnp.arange(positive_count("steps", steps), dtype=jnp.int32)
+    )[1]
     states = jax.tree.map(lambda x, rows: jnp.concatenate([x[None], rows]), first, run.states)
     return run._replace(states=states, objective=run.objective.sum())
 

@@ -85,7 +85,9 @@ def _spread(mesh: Mesh, chunk_size: int, options: tuple[Any, ...]) -> Callable[.
             out_specs=PartitionSpec(_AXIS),
             check_vma=False,
         )(shared, jax.tree.map(lambda rows: rows[members], params))
-        return jax.tree.map(lambda rows: jnp.reshape(rows, (chunks * size, *rows.shape[2:]))[:count], solutions)
+        return jax.tree.map(
+            lambda rows: jnp.reshape(rows, (chunks * size, *rows.shape[2:]))[:count], solutions
+        )
 
     return jax.jit(spread, out_shardings=NamedSharding(mesh, PartitionSpec()))
 

@@ -106,8 +106,11 @@ class Program:
 
     @property
     def has_linear_constraints(self) -> bool:
-        functions = self.blueprint.functions
-        return all(functions[name].is_affine for name in functions if not name.endswith("loss"))
+        return self.has_linear_rows and self.blueprint.functions["transition"].is_affine
+
+    @property
+    def has_linear_rows(self) -> bool:
+        return all(self.blueprint.functions[source_of(name)].is_affine for name in self.rows)
 
     def call(self, name: str, x: Array, u: Array, t: Array, output: int = 0) -> Array:
         return self.blueprint.functions[name](self.consts[name], self.params, x, u, t)[output]

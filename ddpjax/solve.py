@@ -29,7 +29,6 @@ _MAX_ITERATIONS = 1000
 
 
 class _Settings(NamedTuple):
-    method: Method
     capacity: int
     zero_on_failure: bool
 
@@ -86,11 +85,10 @@ def solve(
     if tol is not None and not isinstance(tol, jax.core.Tracer):
         _check_tolerance(tol)
         tol = float(tol)
-    method, extra = method.arrays()
     limit = positive_count("max_iterations", max_iterations, least=0)
-    settings = _Settings(method, max(limit, _MAX_ITERATIONS), failed_derivative == "zero")
+    settings = _Settings(max(limit, _MAX_ITERATIONS), failed_derivative == "zero")
     stop = tol, None if limit == settings.capacity else limit
-    solution = _solve(blueprint, settings, data, controls, warm, stop, extra)
+    solution = _solve(blueprint, settings, data, controls, warm, stop, method)
     if limit < settings.capacity:
         history = jax.tree.map(lambda values: values[: limit + 1], solution.history)
         solution = dataclasses.replace(solution, history=history)
@@ -129,9 +127,9 @@ def _solve(
     controls: PyTree,
     warm: tuple[Plan, Array] | None,
     stop: tuple[Array | None, Array | None],
-    extra: Any,
+    method: Method,
 ) -> Solution:
-    dtype, method = blueprint.dtype, settings.method
+    dtype = blueprint.dtype
     program, stated = assemble(blueprint, data)
     method.check(program)
     guess = Guess(blueprint.control.flatten(controls, dtype, (blueprint.horizon,)), None)
@@ -140,7 +138,8 @@ def _solve(
     tol = jnp.asarray(default_tolerance(dtype) if stop[0] is None else stop[0], dtype)
     limit = jnp.int32(settings.capacity if stop[1] is None else stop[1])
     result, fault = member_by_member(
-        functools.partial(_run, settings), *lax.stop_gradient((program, stated, guess, tol, limit, extra))
+        functools.partial(_run, settings),
+        *lax.stop_gradient((program, stated, guess, tol, limit, method)),
     )
     solved = is_solved(result.status)
     point, objective = sensitivity.differentiable(
@@ -176,13 +175,19 @@ def _warm_guess(program: Program, controls: Array, plan: Plan, status: Array) ->
 
 
 def _run(
-    settings: _Settings, program: Program, stated: Stated, guess: Guess, tol: Array, limit: Array, extra: Any
+    settings: _Settings,
+    program: Program,
+    stated: Stated,
+    guess: Guess,
+    tol: Array,
+    limit: Array,
+    method: Method,
 ) -> tuple[Result, Fault]:
     undefined, empty = diagnosis.bad_data(stated, guess.controls)
     # A NaN in the guess ends any method at once.
     doomed = undefined | empty
     start = jax.tree.map(lambda values: jnp.where(doomed, jnp.nan, values), guess)
-    result = settings.method.run(program, start, Stopping(tol, limit, settings.capacity), extra)
+    result = method.run(program, start, Stopping(tol, limit, settings.capacity))
     status = first_true(
         (undefined, Status.NON_FINITE), (empty, Status.INFEASIBLE), otherwise=result.status
     )

@@ -39,7 +39,11 @@ def _count(text: str) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="ddpjax", description="Plan a river system from a model file.", epilog=__doc__.partition(". ")[2] if __doc__ else None)
+    parser = argparse.ArgumentParser(
+        prog="ddpjax",
+        description="Plan a river system from a model file.",
+        epilog=__doc__.partition(". ")[2] if __doc__ else None,
+    )
     parser.add_argument("--version", action="version", version=f"ddpjax {ddpjax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     solve, simulate, ensemble, check, init, _ = (
@@ -54,21 +58,37 @@ def _parser() -> argparse.ArgumentParser:
         )
     )
     for command in (solve, simulate, ensemble, check):
-        command.add_argument("model", metavar="MODEL", help="a folder, a TOML file or a bundled name")
-    solve.add_argument("--method", choices=["interior-point", "active-set"], default="interior-point")
-    simulate.add_argument("--releases", metavar="FILE", help="outflows, in a column for each reservoir (default: release.guess)")
+        command.add_argument(
+            "model", metavar="MODEL", help="a folder, a TOML file or a bundled name"
+        )
+    solve.add_argument(
+        "--method", choices=["interior-point", "active-set"], default="interior-point"
+    )
+    simulate.add_argument(
+        "--releases",
+        metavar="FILE",
+        help="outflows, in a column for each reservoir (default: release.guess)",
+    )
     ensemble.add_argument(
-        "--inflow", metavar="RESERVOIR=FILE", action="append", required=True, help="one trace in each column; repeat for more reservoirs"
+        "--inflow",
+        metavar="RESERVOIR=FILE",
+        action="append",
+        required=True,
+        help="one trace in each column; repeat for more reservoirs",
     )
     for command in (simulate, ensemble):
         command.add_argument("--unit", help="of the file's flows (default: the model's)")
     for command in (solve, ensemble):
         command.add_argument("--max-iterations", metavar="K", type=_count, default=1000)
     for command in (solve, simulate, ensemble):
-        command.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+        command.add_argument(
+            "--json", action="store_true", help="print one JSON object and nothing else"
+        )
         command.add_argument("--out", metavar="DIR", help="write the results to this folder")
     init.add_argument("folder", metavar="DIR", nargs="?", default=".")
-    init.add_argument("--from", dest="source", metavar="NAME", help="copy this bundled model instead")
+    init.add_argument(
+        "--from", dest="source", metavar="NAME", help="copy this bundled model instead"
+    )
     for command in (solve, simulate, ensemble, init):
         command.add_argument("--force", action="store_true", help="overwrite existing files")
     return parser

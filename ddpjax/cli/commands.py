@@ -23,7 +23,9 @@ def solve(options: Namespace) -> int:
         except ValueError as error:
             if "ActiveSet cannot" not in str(error):
                 raise
-            raise ModelError(f"{error} On the command line that is --method interior-point.") from None
+            raise ModelError(
+                f"{error} On the command line that is --method interior-point."
+            ) from None
     outcome = f"{plan.status} after {plan.iterations} iterations"
     return _finish(options, plan, [f"{model.name}: {outcome}", *_describe(plan), "", FORESIGHT])
 
@@ -33,10 +35,14 @@ def simulate(options: Namespace) -> int:
     outflows = read_schedule(model, options.releases, options.unit) if options.releases else {}
     for name in model.names if outflows else ():
         if name not in outflows:
-            _warn(f'The schedule has no column for "{name}", which follows its guess or passes on its inflow.')
+            _warn(
+                f'The schedule has no column for "{name}", which follows its guess or passes on its inflow.'
+            )
     with runtime.progress("Simulating"):
         plan = model.simulate(outflows)
-    return _finish(options, plan, [f"{model.name}: {plan.status.replace('_', ' ')}", *_describe(plan)])
+    return _finish(
+        options, plan, [f"{model.name}: {plan.status.replace('_', ' ')}", *_describe(plan)]
+    )
 
 
 def ensemble(options: Namespace) -> int:
@@ -46,7 +52,9 @@ def ensemble(options: Namespace) -> int:
     for entry in options.inflow:
         name, _, path = entry.partition("=")
         if not path or name in files:
-            raise ModelError(f"--inflow needs RESERVOIR=FILE, once for each reservoir, but got {entry}.")
+            raise ModelError(
+                f"--inflow needs RESERVOIR=FILE, once for each reservoir, but got {entry}."
+            )
         files[name] = read_flows(model, path, options.unit)
     names = list(next(iter(files.values())))
     for name, traces in files.items():
@@ -54,14 +62,24 @@ def ensemble(options: Namespace) -> int:
             raise ModelError(f'the trace "{min(odd)}" is not in every file; see that of "{name}".')
     inflows = {name: [traces[trace] for trace in names] for name, traces in files.items()}
     with runtime.progress(f"Compiling and solving {len(names)} traces"):
-        result = reservoirs.solve_traces(model, inflows, names, max_iterations=options.max_iterations)
+        result = reservoirs.solve_traces(
+            model, inflows, names, max_iterations=options.max_iterations
+        )
     summary = result.summary()
-    failed = [f'"{row["trace"]}": {row["status"]}' for row in summary["traces"] if row["status"] != "converged"]
+    failed = [
+        f'"{row["trace"]}": {row["status"]}'
+        for row in summary["traces"]
+        if row["status"] != "converged"
+    ]
     if failed:
         _warn(f"The quantiles leave out {len(failed)} failed traces: {', '.join(failed[:10])}")
-    rows = [[f"{float(q):.0%}", number(value, 9)] for q, value in summary["benefit_quantiles"].items()]
+    rows = [
+        [f"{float(q):.0%}", number(value, 9)] for q, value in summary["benefit_quantiles"].items()
+    ]
     lines = [f"{model.name}: {summary['converged']} of {len(names)} traces converged", ""]
-    return _finish(options, result, [*lines, *_aligned([["quantile", "benefit"], *rows]), "", FORESIGHT])
+    return _finish(
+        options, result, [*lines, *_aligned([["quantile", "benefit"], *rows]), "", FORESIGHT]
+    )
 
 
 def check(options: Namespace) -> int:
@@ -70,8 +88,17 @@ def check(options: Namespace) -> int:
     span = f", {calendar.label(0)} to {calendar.label(calendar.steps - 1)}" if calendar.step else ""
     print(f"{model.name}: valid, {calendar.steps} steps{span}")
     print(f"\nInflow for each step{f', in {unit}' if unit else ''}:")
-    figures = {"first": inflow[0], "least": inflow.min(0), "mean": inflow.mean(0), "most": inflow.max(0), "last": inflow[-1]}
-    rows = [[name, *map(number, row)] for name, row in zip(model.names, np.transpose(list(figures.values())), strict=True)]
+    figures = {
+        "first": inflow[0],
+        "least": inflow.min(0),
+        "mean": inflow.mean(0),
+        "most": inflow.max(0),
+        "last": inflow[-1],
+    }
+    rows = [
+        [name, *map(number, row)]
+        for name, row in zip(model.names, np.transpose(list(figures.values())), strict=True)
+    ]
     print(*_aligned([["reservoir", *figures], *rows]), sep="\n")
     return 0
 
@@ -79,7 +106,9 @@ def check(options: Namespace) -> int:
 def init(options: Namespace) -> int:
     choices = reservoirs.bundled()
     if options.source is not None and options.source not in choices:
-        raise ModelError(f'there is no bundled model "{options.source}". {suggestion(options.source, choices)}')
+        raise ModelError(
+            f'there is no bundled model "{options.source}". {suggestion(options.source, choices)}'
+        )
     source = choices[options.source] if options.source else Path(__file__).parent / "starter"
     contents = {path.name: path.read_text("utf-8") for path in sorted(source.iterdir())}
     output.write(options.folder, contents, options.force)
@@ -117,12 +146,19 @@ def _describe(plan: Plan) -> list[str]:
     if plan.status in ("infeasible", "unbounded", "non_finite"):
         return []
     unit = plan.model._units.volume
-    return [f"benefit {number(plan.benefit, 9)}", "", *_aligned(totals(plan)), *([f"Volumes are in {unit}."] if unit else [])]
+    return [
+        f"benefit {number(plan.benefit, 9)}",
+        "",
+        *_aligned(totals(plan)),
+        *([f"Volumes are in {unit}."] if unit else []),
+    ]
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
 
 
 def _finish(options: Namespace, result: Plan | Ensemble, lines: list[str]) -> int:
@@ -131,7 +167,9 @@ def _finish(options: Namespace, result: Plan | Ensemble, lines: list[str]) -> in
             result.save(options.out, options.force)
         main = "report.html" if isinstance(result, Plan) else "quantiles.csv"
         lines.append(f"Results are in {options.out}; open {Path(options.out) / main}.")
-    print(output.as_json(result.summary()).rstrip() if options.json else "\n".join(lines), flush=True)
+    print(
+        output.as_json(result.summary()).rstrip() if options.json else "\n".join(lines), flush=True
+    )
     if isinstance(result, Plan) and not result.success:
         print(result.message, file=sys.stderr)
     return 0 if result.success else 1

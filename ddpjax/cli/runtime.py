@@ -41,7 +41,12 @@ def progress(activity: str) -> Iterator[None]:
 
     def tick() -> None:
         for mark in itertools.cycle("|/-\\"):
-            print(f"\r{mark} {activity} {time.monotonic() - started:.0f} s", end="", file=sys.stderr, flush=True)
+            print(
+                f"\r{mark} {activity} {time.monotonic() - started:.0f} s",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
             if done.wait(0.2):
                 break
         print("\r\033[K", end="", file=sys.stderr, flush=True)

@@ -38,7 +38,7 @@ class Result(NamedTuple):
 
 
 class Method(abc.ABC):
-    """A way to solve. Instances are hashable settings, and hold no arrays."""
+    """A way to solve. Instances are pytrees of settings."""
 
     @property
     def smoothing(self) -> float:
@@ -46,15 +46,11 @@ class Method(abc.ABC):
         return 0.0
 
     @abc.abstractmethod
-    def run(self, program: Program, guess: Guess, stopping: Stopping, extra: Any) -> Result:
-        """Solve one program. `extra` is what `arrays` gave."""
+    def run(self, program: Program, guess: Guess, stopping: Stopping) -> Result:
+        """Solve one program."""
 
     def check(self, program: Program) -> None:  # noqa: B027
         """Raise if the method cannot treat this kind of program."""
-
-    def arrays(self) -> tuple["Method", Any]:
-        """The hashable settings, apart from any arrays that came with them."""
-        return self, None
 
 
 def empty_history(capacity: int, dtype: Any) -> Array:

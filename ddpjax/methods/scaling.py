@@ -77,5 +77,3 @@ def room(box: Box, scale: Array) -> Array:
 
 def inside(box: Box, w: Array, margin: Array) -> Array:
     return jnp.clip(w, box.bounds[0] + margin, box.bounds[1] - margin)
-
-

@@ -5,6 +5,10 @@ product and stops the scan around it from compiling as one kernel, so small matr
 elementwise operations and only large ones go to BLAS and LAPACK.
 """
 
+import functools
+import operator
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -17,6 +21,11 @@ def is_small(*sizes: int) -> bool:
     return max(sizes) <= LARGEST_SMALL
 
 
+def _added(terms: Iterable[Array]) -> Array:
+    """Over a whole horizon, a short sum written out fuses with its neighbours; a reduction does not."""
+    return functools.reduce(operator.add, terms)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """a b over the last two axes, which have equally many axes before them."""
     if is_small(*a.shape[-2:], b.shape[-1]):
@@ -26,6 +35,8 @@ def matmul(a: Array, b: Array) -> Array:
 
 def transposed_matmul(a: Array, b: Array) -> Array:
     """aᵀ b."""
+    if a.ndim > 2 and is_small(*a.shape[-2:], b.shape[-1]):
+        return _added(a[..., k, :, None] * b[..., k, None, :] for k in range(a.shape[-2]))
     if is_small(*a.shape[-2:], b.shape[-1]):
         return (a[..., :, :, None] * b[..., :, None, :]).sum(-3)
     return jnp.matmul(a.mT, b, precision="highest")
@@ -33,11 +44,15 @@ def transposed_matmul(a: Array, b: Array) -> Array:
 
 def matvec(a: Array, v: Array) -> Array:
     """a v."""
+    if a.ndim > 2 and is_small(a.shape[-1]):
+        return _added(a[..., k] * v[..., k, None] for k in range(a.shape[-1]))
     return (a * v[..., None, :]).sum(-1)
 
 
 def vecmat(v: Array, a: Array) -> Array:
     """aᵀ v."""
+    if a.ndim > 2 and is_small(a.shape[-2]):
+        return _added(a[..., k, :] * v[..., k, None] for k in range(a.shape[-2]))
     return (a * v[..., :, None]).sum(-2)
 
 

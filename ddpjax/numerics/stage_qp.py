@@ -33,7 +33,9 @@ class _Basis(NamedTuple):
     @classmethod
     def of(cls, normals: Array, active: Array) -> "_Basis":
         size = normals.shape[1]
-        slots = (active != 0)[None] & (jnp.cumsum(active != 0)[None] == 1 + jnp.arange(size)[:, None])
+        slots = (active != 0)[None] & (
+            jnp.cumsum(active != 0)[None] == 1 + jnp.arange(size)[:, None]
+        )
         rows, used = slots.argmax(1), slots.any(1)
         q, r = jnp.linalg.qr(jnp.where(used[:, None], normals[rows], 0).T)
         return cls(rows, used, q, r + jnp.diag(~used).astype(r.dtype))
@@ -68,11 +70,15 @@ def stage_qp(
         values = matvec(normals, state.v)
         excess = jnp.maximum(low - values, values - high) - noise
         # Equalities enter first, and even if they hold, since the feedback must respect them.
-        urgency = jnp.where((state.active != 0) | state.excused, 0, jnp.where(equal, jnp.inf, excess))
+        urgency = jnp.where(
+            (state.active != 0) | state.excused, 0, jnp.where(equal, jnp.inf, excess)
+        )
         row = urgency.argmax().astype(jnp.int32)
         side = jnp.where(urgency[row] > 0, jnp.where(values[row] < low[row], -1, 1), 0)
         busy = state.side != 0
-        return state._replace(row=jnp.where(busy, state.row, row), side=jnp.where(busy, state.side, side))
+        return state._replace(
+            row=jnp.where(busy, state.row, row), side=jnp.where(busy, state.side, side)
+        )
 
     def step(state: _State) -> _State:
         row, side = state.row, state.side
@@ -81,7 +87,7 @@ def stage_qp(
         excess = (normal * state.v).sum() - jnp.where(side < 0, -low[row], high[row])
         along = vecmat(normal, basis.q)
         outside = jnp.where(basis.used, 0, along)
-        independent = (outside**2).sum() > eps ** 1.2
+        independent = (outside**2).sum() > eps**1.2
         shares = solve_triangular(basis.r, along - outside)
         rates = jnp.zeros_like(low).at[basis.rows].add(jnp.where(basis.used, shares, 0))
         shrinking = (state.active * rates > eps**0.6) & ~equal
@@ -109,9 +115,13 @@ def stage_qp(
 
     zero, none = jnp.int32(0), jnp.zeros(len(rows), jnp.int32)
     crossed = (low - high > slack).any()
-    first = _State(-matvec(root, gradient), none, jnp.zeros_like(low), zero, zero, none > 0, zero, crossed)
+    first = _State(
+        -matvec(root, gradient), none, jnp.zeros_like(low), zero, zero, none > 0, zero, crossed
+    )
     last = lax.while_loop(
-        lambda state: (state.side != 0) & ~state.failed & (state.count < 20 * len(gradient) + 2 * len(rows)),
+        lambda state: (
+            (state.side != 0) & ~state.failed & (state.count < 20 * len(gradient) + 2 * len(rows))
+        ),
         step,
         with_next_row(first),
     )

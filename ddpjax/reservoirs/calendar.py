@@ -22,8 +22,13 @@ class Calendar:
         if time.start is None and time.step is None:
             return cls(time.steps)
         if time.start is None or time.step is None:
-            raise ModelError('a calendar needs both keys, as in start = 2000-10-01, step = "month".')
-        start, count = np.datetime64(time.start.replace(tzinfo=None), "s"), np.arange(time.steps + 1)
+            raise ModelError(
+                'a calendar needs both keys, as in start = 2000-10-01, step = "month".'
+            )
+        start, count = (
+            np.datetime64(time.start.replace(tzinfo=None), "s"),
+            np.arange(time.steps + 1),
+        )
         if time.step != "month":
             edges = start + count * _SECONDS[time.step]
         elif start == start.astype("M8[M]"):
@@ -46,7 +51,9 @@ class Calendar:
     def months(self, purpose: str) -> np.ndarray:
         """The edges of the calendar months that the steps touch."""
         edges = self.dated(purpose)
-        return np.arange(edges[0].astype("M8[M]"), (edges[-1] - 1).astype("M8[M]") + 2).astype("M8[s]")
+        return np.arange(edges[0].astype("M8[M]"), (edges[-1] - 1).astype("M8[M]") + 2).astype(
+            "M8[s]"
+        )
 
     def label(self, step: int) -> str:
         if self.edges is None or self.step is None:

@@ -25,4 +25,6 @@ def locate(source: str | os.PathLike[str]) -> Path:
         return models[str(source)] / "model.toml"
     if path.is_dir():
         raise ModelError(f"the folder {path} has no model.toml. `ddpjax init {path}` writes one.")
-    raise ModelError(f'"{source}" is not a folder, a file or a bundled model. {suggestion(str(source), models)}')
+    raise ModelError(
+        f'"{source}" is not a folder, a file or a bundled model. {suggestion(str(source), models)}'
+    )

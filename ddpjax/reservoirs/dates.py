@@ -32,15 +32,23 @@ def readings(
     """
     text = cells.str.lower().str.strip("'")
     if numeric:
-        text = text.str.replace(r"^([12]\d{3})([01]\d)([0-3]\d)?(?=$|[t ])", r"\1-\2-\3", regex=True)
+        text = text.str.replace(
+            r"^([12]\d{3})([01]\d)([0-3]\d)?(?=$|[t ])", r"\1-\2-\3", regex=True
+        )
         text = text.str.rstrip("-").str.replace(r"^([12]\d{3})$", r"\1-01", regex=True)
-        days = pd.to_numeric(text.where(text.str.fullmatch(r"\d{5}(\.\d+)?")), errors="coerce").to_numpy(float)
+        days = pd.to_numeric(
+            text.where(text.str.fullmatch(r"\d{5}(\.\d+)?")), errors="coerce"
+        ).to_numpy(float)
         if np.isfinite(days).mean() > 0.5:
-            return [Reading(_SPREADSHEET_EPOCH + (60 * np.round(days * 1440)).astype("m8[s]"), None)]
+            return [
+                Reading(_SPREADSHEET_EPOCH + (60 * np.round(days * 1440)).astype("m8[s]"), None)
+            ]
     clock = text.str.extract(_CLOCK)
     parts = clock["date"].str.extract(_PARTS)
     # A decimal number is not a month and a year.
-    parts[clock["date"].str.fullmatch(r"\d+[.,]\d+").fillna(False).to_numpy(bool) & (not numeric)] = None
+    parts[
+        clock["date"].str.fullmatch(r"\d+[.,]\d+").fillna(False).to_numpy(bool) & (not numeric)
+    ] = None
     found = [
         Reading(days + _time_of_day(clock), way)
         for way in ([order] if order else ["ymd", "dmy", "mdy"])
@@ -71,7 +79,9 @@ def _time_of_day(clock: pd.DataFrame) -> np.ndarray:
     return seconds.astype("m8[s]")
 
 
-def _days(parts: pd.DataFrame, order: str, first_year: int | None, around: int) -> Iterator[np.ndarray]:
+def _days(
+    parts: pd.DataFrame, order: str, first_year: int | None, around: int
+) -> Iterator[np.ndarray]:
     words = parts.fillna("").to_numpy(str)
     named = parts.apply(lambda column: column.map(dict(zip(_MONTHS, range(1, 13), strict=True))))
     digits = parts.apply(pd.to_numeric, errors="coerce").to_numpy(float)
@@ -94,12 +104,18 @@ def _days(parts: pd.DataFrame, order: str, first_year: int | None, around: int) 
         year = year.copy()
         year[valid] = np.unwrap(year[valid] % 100, period=100)
         year -= 100 * (year[valid].min() // 100)
-        centuries = [first_year // 100] if first_year else range(around // 100 - 2, around // 100 + 1)
+        centuries = (
+            [first_year // 100] if first_year else range(around // 100 - 2, around // 100 + 1)
+        )
         choices = [year + 100 * century for century in centuries]
     for years in choices:
         months = np.where(valid, 12 * (years - 1970) + month - 1, 0).astype(int).astype("M8[M]")
         days = months.astype("M8[D]") + np.where(valid, day - 1, 0).astype(int)
-        yield np.where(valid & (days.astype("M8[M]") == months), days.astype("M8[s]"), np.datetime64("NaT", "s"))
+        yield np.where(
+            valid & (days.astype("M8[M]") == months),
+            days.astype("M8[s]"),
+            np.datetime64("NaT", "s"),
+        )
 
 
 def periods(moments: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -114,7 +130,11 @@ def periods(moments: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarr
     month_ends = ((marks + 86_400).astype("M8[M]") != months).all()
     if month_ends or len(np.unique(marks - months)) == 1:
         yearly = (np.diff(months).astype(int) % 12 == 0).all() and not month_ends
-        marks, moments, length = months, moments.astype("M8[M]"), np.timedelta64(12 if yearly else 1, "M")
+        marks, moments, length = (
+            months,
+            moments.astype("M8[M]"),
+            np.timedelta64(12 if yearly else 1, "M"),
+        )
     else:
         length = np.diff(marks).min()
         if length == np.timedelta64(1, "D"):  # A daily value covers its day, whenever it was read.
@@ -122,4 +142,6 @@ def periods(moments: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarr
     count = (marks[-1] - marks[0]) // length + 1
     if ((marks - marks[0]) % length).any() or count > 1000 + 100 * len(marks):
         return None
-    return (marks[0] + length * np.arange(count + 1)).astype("M8[s]"), (moments - marks[0]) // length
+    return (marks[0] + length * np.arange(count + 1)).astype("M8[s]"), (
+        moments - marks[0]
+    ) // length

@@ -43,8 +43,12 @@ class Draft:
         self.names = [node.name for node in self.nodes]
         for name, count in collections.Counter(self.names).items():
             if count > 1:
-                raise ModelError(f'{count} reservoirs or junctions are named "{name}". Rename all but one.')
-        self.downstream = [self.index(node.downstream, f'downstream of "{node.name}"') for node in self.nodes]
+                raise ModelError(
+                    f'{count} reservoirs or junctions are named "{name}". Rename all but one.'
+                )
+        self.downstream = [
+            self.index(node.downstream, f'downstream of "{node.name}"') for node in self.nodes
+        ]
         self.order = self._upstream_first()
         self._check_size()
         self.controls: list[Control] = []
@@ -63,17 +67,23 @@ class Draft:
     def subject(self, i: int, key: str) -> Any:
         return about(f'{key} of "{self.names[i]}"')
 
-    def series(self, i: int, key: str, kind: Kind, default: float = 0.0, spec: Series | None = None) -> np.ndarray:
+    def series(
+        self, i: int, key: str, kind: Kind, default: float = 0.0, spec: Series | None = None
+    ) -> np.ndarray:
         """One value a step. It may be infinite only in the way that its default is."""
         spec = spec or self.spec(i, key)
         if spec is None:
             return np.full(self.steps, default)
         with self.subject(i, key), np.errstate(all="ignore"):
             values = self.reader.by_step(spec, kind)
-            allowed = np.isfinite(values) | (values == (-np.inf if key.endswith("min") else default))
+            allowed = np.isfinite(values) | (
+                values == (-np.inf if key.endswith("min") else default)
+            )
             if not allowed.all():
                 step = int(allowed.argmin())
-                raise ModelError(f"{values[step]} at {self.reader.calendar.label(step)} is not finite.")
+                raise ModelError(
+                    f"{values[step]} at {self.reader.calendar.label(step)} is not finite."
+                )
         return values
 
     def ordered(self, i: int, keys: str, low: np.ndarray, high: np.ndarray) -> None:
@@ -84,17 +94,28 @@ class Draft:
                 f"{self.reader.calendar.label(step)}."
             )
 
-    def add_soft_limit(self, part: Part, cost_key: str, weights: dict[Part, float], bound: np.ndarray, on_storage: float = 0.0) -> None:
+    def add_soft_limit(
+        self,
+        part: Part,
+        cost_key: str,
+        weights: dict[Part, float],
+        bound: np.ndarray,
+        on_storage: float = 0.0,
+    ) -> None:
         """A limit that may be missed, by an amount that is a control with a cost."""
         cost = self.series(part.node, cost_key, Kind.VOLUME_PRICE)
         if (cost <= 0).any():
-            raise ModelError(f'{part.key} of "{self.names[part.node]}" needs a positive {cost_key}.')
+            raise ModelError(
+                f'{part.key} of "{self.names[part.node]}" needs a positive {cost_key}.'
+            )
         self.controls.append(Control(part, 0 * cost, cost + np.inf, cost, {}))
         self.limits.append(Limit(part, {**weights, part: -1}, bound, on_storage))
 
     def index(self, name: str | None, subject: str) -> int | None:
         if name is not None and name not in self.names:
-            raise ModelError(f'{subject}: there is no reservoir "{name}". {suggestion(name, self.names)}')
+            raise ModelError(
+                f'{subject}: there is no reservoir "{name}". {suggestion(name, self.names)}'
+            )
         return None if name is None else self.names.index(name)
 
     def _upstream_first(self) -> list[int]:
@@ -117,5 +138,3 @@ class Draft:
                 f"controls. The limits are {schema.MOST_STATES:,} states, and {_MOST_WORK:,.0f} for "
                 "steps × (states + controls)². Use longer steps."
             )
-
-

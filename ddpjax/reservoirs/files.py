@@ -18,7 +18,9 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
     try:
         if not path.is_file():
             near = [item.name for item in path.parent.iterdir()] if path.parent.is_dir() else []
-            raise ModelError(f"there is no file {path}. {suggestion(path.name, near) if near else ''}")
+            raise ModelError(
+                f"there is no file {path}. {suggestion(path.name, near) if near else ''}"
+            )
         if path.stat().st_size > megabytes * 1e6:
             raise ModelError(f"{path.name} is larger than the limit of {megabytes} MB.")
         return path.read_bytes()

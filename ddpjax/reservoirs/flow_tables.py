@@ -20,7 +20,10 @@ def read_flows(model: Model, path: str, unit: str | None) -> dict[str, np.ndarra
     names = [table.header[i] for i in records.value_columns(table)]
     if not names:
         raise ModelError(f"{table.name} has no column of numbers.")
-    return {name: reader.by_step(Series(file=path, column=name or None, unit=unit), Kind.FLOW) for name in names}
+    return {
+        name: reader.by_step(Series(file=path, column=name or None, unit=unit), Kind.FLOW)
+        for name in names
+    }
 
 
 def read_schedule(model: Model, path: str, unit: str | None) -> dict[str, np.ndarray]:
@@ -29,5 +32,10 @@ def read_schedule(model: Model, path: str, unit: str | None) -> dict[str, np.nda
     flows = read_flows(model, path, unit)
     for column in flows:
         if key(column) not in spelt:
-            raise ModelError(f'{path}: the column "{column}" names no reservoir. {suggestion(column, model.names)}')
-    return {column if column in model.names else spelt[key(column)]: values for column, values in flows.items()}
+            raise ModelError(
+                f'{path}: the column "{column}" names no reservoir. {suggestion(column, model.names)}'
+            )
+    return {
+        column if column in model.names else spelt[key(column)]: values
+        for column, values in flows.items()
+    }

@@ -28,7 +28,9 @@ def explain(model: "Model", solution: ddpjax.Solution) -> str:
 
     def phantom(weights: np.ndarray) -> np.ndarray | None:
         guess = np.pad(system.guess, ((0, 0), (0, 2 * network.size)))
-        found = ddpjax.solve(problem.replace(params={**problem.params, "weights": weights}), guess, tol=1e-9)
+        found = ddpjax.solve(
+            problem.replace(params={**problem.params, "weights": weights}), guess, tol=1e-9
+        )
         usable = found.success or np.max(np.array(found.residuals)) < 1e-6
         return np.asarray(found.controls)[:, -2 * network.size :] if usable else None
 
@@ -37,7 +39,9 @@ def explain(model: "Model", solution: ddpjax.Solution) -> str:
         return _from_fault(model, solution)
     step = int((water.max(1) > 1e-3 * water.max()).argmax())
     # With later steps all but free, what remains is the least that any plan needs by this step.
-    early = phantom(np.where(np.arange(steps)[:, None] <= step, weights / weights[step].min(), 1e-4))
+    early = phantom(
+        np.where(np.arange(steps)[:, None] <= step, weights / weights[step].min(), 1e-4)
+    )
     early = water if early is None or early[: step + 1].sum() < 1e-3 * water[step].sum() else early
     side, node = divmod(int(early[: step + 1].sum(0).argmax()), network.size)
     amount = f"{early[: step + 1].sum():.6g} {model._units.volume}".strip()
@@ -60,7 +64,11 @@ def _with_phantom_water(model: "Model") -> ddpjax.Problem:
         return {**params, "inflow": _Offset(params["inflow"], p[m : m + size] - p[m + size :])}
 
     def widened(function: object) -> object:
-        return callable(function) and (lambda x, p, t, params: function(x, p[:m], t, with_extra(p, params))) or None
+        return (
+            callable(function)
+            and (lambda x, p, t, params: function(x, p[:m], t, with_extra(p, params)))
+            or None
+        )
 
     low, high = model._system.control_bounds
     padding = ((0, 0), (0, 2 * size))

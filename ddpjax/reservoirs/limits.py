@@ -34,19 +34,35 @@ def _limits(model: "Model", rows: int) -> Iterator[_Limit]:
                 key = f'demand "{part.name}".min' if part.key == "demand" else f"{part.key}.{name}"
                 yield _Limit(key, network.names[part.node], volume, "control_bounds", side, j)
     for row, part in enumerate(network.limits):
-        yield _Limit(part.key, network.names[part.node], "MWh" if "power" in part.key else volume, "inequality", 1, row)
+        yield _Limit(
+            part.key,
+            network.names[part.node],
+            "MWh" if "power" in part.key else volume,
+            "inequality",
+            1,
+            row,
+        )
     for row in range(len(network.limits), rows):
-        yield _Limit(f"custom limit {row - len(network.limits) + 1}", model.name, "", "inequality", 1, row)
+        yield _Limit(
+            f"custom limit {row - len(network.limits) + 1}", model.name, "", "inequality", 1, row
+        )
 
 
 def broken_limits(model: "Model", states: np.ndarray, controls: np.ndarray) -> list[str]:
     system, problem, steps = model._system, model.problem, np.arange(model._calendar.steps)
     rows = np.zeros((len(steps), 0))
     if problem.inequality is not None:
-        rows = np.asarray(jax.jit(jax.vmap(problem.inequality, (0, 0, 0, None)))(states[:-1], controls, steps, problem.params))
+        rows = np.asarray(
+            jax.jit(jax.vmap(problem.inequality, (0, 0, 0, None)))(
+                states[:-1], controls, steps, problem.params
+            )
+        )
     excess = {
         "state_bounds": (system.state_bounds[0] - states[1:], states[1:] - system.state_bounds[1]),
-        "control_bounds": (system.control_bounds[0] - controls, controls - system.control_bounds[1]),
+        "control_bounds": (
+            system.control_bounds[0] - controls,
+            controls - system.control_bounds[1],
+        ),
         "inequality": (rows, rows),
     }
     slack, lines = 1e-7 * max(np.abs(states).max(), np.abs(controls).max()), []
@@ -71,6 +87,12 @@ def costly_limits(model: "Model", solution: ddpjax.Solution) -> list[dict[str, A
         values = prices[limit.field][limit.side][limit.steps, limit.column]
         if (binding := int((values > slight).sum())) and limit.key != "the water balance":
             found.append(
-                {"limit": limit.key, "reservoir": limit.node, "steps": binding, "gain": float(values.sum()), "per": limit.unit or "unit"}
+                {
+                    "limit": limit.key,
+                    "reservoir": limit.node,
+                    "steps": binding,
+                    "gain": float(values.sum()),
+                    "per": limit.unit or "unit",
+                }
             )
     return sorted(found, key=lambda entry: -entry["gain"])

@@ -85,7 +85,9 @@ class Model:
         """The model as a `Problem` that minimises −benefit. `params["inflow"]` is (steps, nodes)."""
         system, network = self._system, self._system.network
 
-        def custom(terms: tuple[Term, ...], x: Array, p: Array, t: Array, params: Params) -> list[Array]:
+        def custom(
+            terms: tuple[Term, ...], x: Array, p: Array, t: Array, params: Params
+        ) -> list[Array]:
             return [term(network.step(x, p, t, params), t) for term in terms]
 
         def loss(*arguments: Any) -> Array:
@@ -93,7 +95,9 @@ class Model:
 
         def inequality(*arguments: Any) -> Array:
             own = [network.inequality(*arguments)] if network.limits else []
-            return jnp.concatenate(own + [jnp.ravel(rows) for rows in custom(self._limits, *arguments)])
+            return jnp.concatenate(
+                own + [jnp.ravel(rows) for rows in custom(self._limits, *arguments)]
+            )
 
         # Plain network methods keep their trace between solves; custom terms may close over more.
         return ddpjax.Problem(
@@ -104,7 +108,11 @@ class Model:
             terminal_loss=network.terminal_loss if "final_value" in system.params else None,
             control_bounds=system.control_bounds,
             state_bounds=system.state_bounds,
-            inequality=inequality if self._limits else network.inequality if network.limits else None,
+            inequality=inequality
+            if self._limits
+            else network.inequality
+            if network.limits
+            else None,
             params=system.params,
         )
 
@@ -122,7 +130,9 @@ class Model:
         if network.carry is not None or "area" in network.has:
             return ddpjax.ActiveSet(**options)
         gain = system.params["inflow"] - system.params.get("withdrawn", 0)
-        limits = reach.reachable(network.downstream, network.moves, gain, system.control_bounds, system.state_bounds)
+        limits = reach.reachable(
+            network.downstream, network.moves, gain, system.control_bounds, system.state_bounds
+        )
         return ddpjax.ActiveSet(reachable=limits, **options)
 
     def solve(self, method: Any = "interior-point", **options: Any) -> Plan:
@@ -132,14 +142,19 @@ class Model:
             method: "interior-point", "active-set", or a method object.
             options: passed to `ddpjax.solve`.
         """
-        methods: dict[str, Any] = {"interior-point": ddpjax.InteriorPoint, "active-set": self.active_set}
+        methods: dict[str, Any] = {
+            "interior-point": ddpjax.InteriorPoint,
+            "active-set": self.active_set,
+        }
         if isinstance(method, str):
             if method not in methods:
                 raise ValueError(f'There is no method "{method}". {suggestion(method, methods)}')
             method = methods[method]()
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", ddpjax.SolveWarning)
-            run = functools.partial(ddpjax.solve, guess=self._system.guess, method=method, **options)
+            run = functools.partial(
+                ddpjax.solve, guess=self._system.guess, method=method, **options
+            )
             solution = run(self.problem)
             status, message = ddpjax.Status(int(solution.status)), solution.message
             states, controls = solution.states, solution.controls
@@ -167,5 +182,7 @@ class Model:
                 raise ModelError(f'there is no reservoir "{name}". {suggestion(name, self.names)}')
             found[self.names.index(name)] = values = np.asarray(given, float)
             if values.ndim != dimensions or values.shape[-1] != self._calendar.steps:
-                raise ModelError(f'"{name}" has shape {values.shape}, but the model has {self._calendar.steps} steps.')
+                raise ModelError(
+                    f'"{name}" has shape {values.shape}, but the model has {self._calendar.steps} steps.'
+                )
         return found

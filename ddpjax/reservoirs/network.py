@@ -70,7 +70,13 @@ class Network:
         nodes = self.has[part]
         if len(nodes) == self.size:
             return values
-        return jnp.append(values, 0)[np.where(np.isin(np.arange(self.size), nodes), np.searchsorted(nodes, np.arange(self.size)), len(nodes))]
+        return jnp.append(values, 0)[
+            np.where(
+                np.isin(np.arange(self.size), nodes),
+                np.searchsorted(nodes, np.arange(self.size)),
+                len(nodes),
+            )
+        ]
 
     def _curves(self, part: str, storage: Array, params: Params) -> Array:
         return jax.vmap(physics.Curve.__call__)(params[f"{part}_curve"], self._of(part, storage))
@@ -85,7 +91,9 @@ class Network:
         if "area" not in self.has:
             return jnp.zeros_like(storage)
         area = self._curves("area", storage, params)
-        return self._spread("area", physics.evaporation(area, params["depth"][t]) / params["cubic_metres"])
+        return self._spread(
+            "area", physics.evaporation(area, params["depth"][t]) / params["cubic_metres"]
+        )
 
     def head(self, mean_storage: Array, t: Array, params: Params) -> Array:
         """Of each plant."""
@@ -123,7 +131,9 @@ class Network:
     def loss(self, x: Array, p: Array, t: Array, params: Params) -> Array:
         cost = params["cost"][t] * p
         if "escalation" in params:
-            cost = physics.shortage_cost(p, params["amount"][t], params["cost"][t], params["escalation"])
+            cost = physics.shortage_cost(
+                p, params["amount"][t], params["cost"][t], params["escalation"]
+            )
         total = cost.sum()
         if "plant" in self.has:
             energy = self._of("plant", self.step(x, p, t, params).energy)

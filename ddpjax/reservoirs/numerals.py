@@ -41,7 +41,9 @@ def numbers(table: Table, position: int, decimal: str | None) -> np.ndarray:
     lead = np.isfinite(point).sum() - np.isfinite(comma).sum()
     if lead == 0 and differ.any():
         others = _cleaned(pd.Series(table.cells.head(200).to_numpy().ravel(), dtype=str))
-        lead = np.isfinite(_read_with(others, ".")).sum() - np.isfinite(_read_with(others, ",")).sum()
+        lead = (
+            np.isfinite(_read_with(others, ".")).sum() - np.isfinite(_read_with(others, ",")).sum()
+        )
     if lead == 0 and differ.any():
         row = differ.argmax()
         raise ModelError(

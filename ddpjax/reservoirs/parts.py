@@ -33,7 +33,10 @@ def add_storage(draft: Draft, i: int) -> Storage:
     if (initial := single("initial")) is None:
         zero, keys = np.zeros(draft.steps), np.full(draft.steps, "the water balance", object)
         return Storage(0.0, zero, zero, keys, keys, 0.0)
-    low, high = draft.series(i, "storage.min", Kind.VOLUME), draft.series(i, "storage.max", Kind.VOLUME, np.inf)
+    low, high = (
+        draft.series(i, "storage.min", Kind.VOLUME),
+        draft.series(i, "storage.max", Kind.VOLUME, np.inf),
+    )
     low_key, high_key = (np.full(draft.steps, f"storage.{side}", object) for side in ("min", "max"))
     draft.ordered(i, "storage.min and storage.max", low, high)
     if draft.spec(i, "flood") is not None:
@@ -43,7 +46,11 @@ def add_storage(draft: Draft, i: int) -> Storage:
             high_key[limit < high], high = "flood.limit", np.minimum(high, limit)
         else:
             draft.add_soft_limit(Part("flood.limit", i), "flood.cost", {}, limit, on_storage=1.0)
-    final, least, value = single("final"), single("final_min"), single("final_value", Kind.VOLUME_PRICE)
+    final, least, value = (
+        single("final"),
+        single("final_min"),
+        single("final_value", Kind.VOLUME_PRICE),
+    )
     for key, wanted in (("final_min", least), ("final", final)):
         if wanted is None:
             continue
@@ -67,7 +74,10 @@ def add_storage(draft: Draft, i: int) -> Storage:
 def add_outflows(draft: Draft, i: int) -> None:
     node, target = draft.nodes[i], _outlet_state(draft, i)
     moves = {i: -1.0} | ({} if target is None else {target: 1.0})
-    low, high = draft.series(i, "release.min", Kind.FLOW), draft.series(i, "release.max", Kind.FLOW, np.inf)
+    low, high = (
+        draft.series(i, "release.min", Kind.FLOW),
+        draft.series(i, "release.max", Kind.FLOW, np.inf),
+    )
     draft.ordered(i, "release.min and release.max", low, high)
     cost = -draft.series(i, "release.benefit", Kind.VOLUME_PRICE)
     guess = node.release.guess and draft.series(i, "release.guess", Kind.FLOW)
@@ -79,16 +89,26 @@ def add_outflows(draft: Draft, i: int) -> None:
         cost, high = draft.series(i, "spill.cost", Kind.VOLUME_PRICE), high + most
         draft.controls.append(Control(Part("spill", i), zero, most, cost, moves))
         leaving.append(Part("spill", i))
-    least, most = draft.series(i, "outflow.min", Kind.FLOW), draft.series(i, "outflow.max", Kind.FLOW, np.inf)
+    least, most = (
+        draft.series(i, "outflow.min", Kind.FLOW),
+        draft.series(i, "outflow.max", Kind.FLOW, np.inf),
+    )
     if node.outflow.min is not None:
-        draft.ordered(i, "outflow.min and the most that may flow out", least, np.minimum(high, most))
+        draft.ordered(
+            i, "outflow.min and the most that may flow out", least, np.minimum(high, most)
+        )
         draft.limits.append(Limit(Part("outflow.min", i), dict.fromkeys(leaving, -1.0), -least))
     if node.outflow.max is not None:
         draft.ordered(i, "release.min and outflow.max", low, most)
         draft.limits.append(Limit(Part("outflow.max", i), dict.fromkeys(leaving, 1.0), most))
     if node.outflow.target is not None:
         wanted = draft.series(i, "outflow.target", Kind.FLOW)
-        draft.add_soft_limit(Part("outflow.target", i), "outflow.shortage_cost", dict.fromkeys(leaving, -1.0), -wanted)
+        draft.add_soft_limit(
+            Part("outflow.target", i),
+            "outflow.shortage_cost",
+            dict.fromkeys(leaving, -1.0),
+            -wanted,
+        )
     elif node.outflow.shortage_cost is not None:
         raise ModelError(f'outflow.shortage_cost of "{node.name}" needs an outflow.target.')
     if node.outflow.capacity is not None:
@@ -105,10 +125,14 @@ def _outlet_state(draft: Draft, i: int) -> int | None:
         if target is None:
             raise ModelError("travel time needs a `downstream`.")
         if travel.in_transit is None:
-            raise ModelError("in_transit is missing. Give the flow that is on its way at the start, or 0.")
+            raise ModelError(
+                "in_transit is missing. Give the flow that is on its way at the start, or 0."
+            )
         flows, lengths = draft.reader.points(travel.in_transit, Kind.FLOW)
         if len(flows) not in (1, travel.steps) or not np.isfinite(flows).all():
-            raise ModelError(f"in_transit needs one finite value, or {travel.steps}, but has {len(flows)}.")
+            raise ModelError(
+                f"in_transit needs one finite value, or {travel.steps}, but has {len(flows)}."
+            )
     for volume in flows * np.resize(lengths, travel.steps):
         state = len(draft.nodes) + len(draft.in_transit)
         draft.links.append((state, target))
@@ -126,14 +150,18 @@ def add_demands(draft: Draft, i: int) -> None:
         amount = draft.series(i, f"{label}.amount", Kind.FLOW, spec=demand.amount)
         least = draft.series(i, f"{label}.min", Kind.FLOW, spec=demand.min)
         draft.ordered(i, f"{label}.min and its amount", least, amount)
-        cost = draft.series(i, f"{label}.shortage_cost", Kind.VOLUME_PRICE, spec=demand.shortage_cost)
+        cost = draft.series(
+            i, f"{label}.shortage_cost", Kind.VOLUME_PRICE, spec=demand.shortage_cost
+        )
         moves = collections.defaultdict(float, {i: 1.0})
         if (target := draft.index(demand.to, f'{label}.to of "{draft.names[i]}"')) is not None:
             moves[target] -= demand.returned
         for node, share in moves.items():
             draft.withdrawn[:, node] += share * amount
         most = 0 * amount if demand.shortage_cost is None else amount - least
-        draft.controls.append(Control(part, 0 * amount, most, cost, moves, None, amount, demand.escalation))
+        draft.controls.append(
+            Control(part, 0 * amount, most, cost, moves, None, amount, demand.escalation)
+        )
 
 
 def add_survey(draft: Draft, i: int, low: np.ndarray, high: np.ndarray) -> None:
@@ -145,8 +173,13 @@ def add_survey(draft: Draft, i: int, low: np.ndarray, high: np.ndarray) -> None:
         if draft.spec(i, "survey.area") is None:
             raise ModelError(f'evaporation of "{draft.names[i]}" needs survey.area.')
         curve, _, table = _curve(draft, i, "survey", "area", Kind.AREA)
-        draft.optional["area"][i] = {"area_curve": curve, "depth": draft.series(i, "evaporation", Kind.DEPTH)}
-    if table is not None and max(table[0] - low.min(), high.max() - table[-1]) > 0.01 * np.ptp(table):
+        draft.optional["area"][i] = {
+            "area_curve": curve,
+            "depth": draft.series(i, "evaporation", Kind.DEPTH),
+        }
+    if table is not None and max(table[0] - low.min(), high.max() - table[-1]) > 0.01 * np.ptp(
+        table
+    ):
         draft.reader.warnings.append(
             f'The survey of "{draft.names[i]}" covers storage from {table[0]:g} to {table[-1]:g}, '
             "less than its limits allow. Beyond that its curves go on straight."
@@ -165,7 +198,9 @@ def add_plant(draft: Draft, i: int) -> None:
             raise ModelError("it needs survey.level, or a fixed head.")
         if plant.head is None and plant.tailwater is None and below not in draft.optional["level"]:
             raise ModelError("it needs a tailwater, or a reservoir downstream with survey.level.")
-    added = draft.series(i, "hydropower.head", Kind.LEVEL) - draft.series(i, "hydropower.tailwater", Kind.LEVEL)
+    added = draft.series(i, "hydropower.head", Kind.LEVEL) - draft.series(
+        i, "hydropower.tailwater", Kind.LEVEL
+    )
     draft.optional["plant"][i] = {
         "efficiency": plant.efficiency,
         "has_forebay": float(plant.head is None),
@@ -179,18 +214,22 @@ def add_plant(draft: Draft, i: int) -> None:
                 draft.optional[name][i] = {name: power * draft.reader.calendar.seconds("it") / 3600}
 
 
-def _curve(draft: Draft, i: int, section: str, name: str, kind: Kind) -> tuple[physics.Curve, np.ndarray, np.ndarray]:
+def _curve(
+    draft: Draft, i: int, section: str, name: str, kind: Kind
+) -> tuple[physics.Curve, np.ndarray, np.ndarray]:
     """Of `name` against storage; what makes step totals of it; and the storages of the table."""
     with draft.subject(i, f"{section}.storage"):
         x, _ = draft.reader.points(draft.spec(i, f"{section}.storage"), Kind.VOLUME)
     with draft.subject(i, f"{section}.{name}"):
         y, lengths = draft.reader.points(draft.spec(i, f"{section}.{name}"), kind)
         if len(x) != len(y) or len(x) < 2 or not np.isfinite(x.sum() + y.sum()):
-            raise ModelError(f"it has {len(y)} values for {len(x)} storages. Give two or more finite pairs.")
+            raise ModelError(
+                f"it has {len(y)} values for {len(x)} storages. Give two or more finite pairs."
+            )
         x, y = np.unique(np.stack([x, y], 1), axis=0).T
         if len(x) < 2 or (wrong := (np.diff(x) == 0) | (np.diff(y) < 0)).any():
             near = x[wrong.argmax()] if len(x) > 1 else x[0]
-            raise ModelError(f"it must rise with storage, with one value for each, but does not near {near:g}.")
+            raise ModelError(
+                f"it must rise with storage, with one value for each, but does not near {near:g}."
+            )
     return physics.monotone_curve(x, y, flat_ends=kind is Kind.FLOW), lengths, x
-
-

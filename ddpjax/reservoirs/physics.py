@@ -47,7 +47,9 @@ def monotone_curve(x: ArrayLike, y: ArrayLike, flat_ends: bool = False) -> Curve
     x, y = np.asarray(x, float), np.asarray(y, float)
     points = PchipInterpolator(x, y)(np.linspace(x[0], x[-1], _CELLS + 1))
     before, after = (0, 0) if flat_ends else (points[1] - points[0], points[-1] - points[-2])
-    points = np.r_[points[0] - before * np.arange(3, 0, -1), points, points[-1] + after * np.arange(1, 4)]
+    points = np.r_[
+        points[0] - before * np.arange(3, 0, -1), points, points[-1] + after * np.arange(1, 4)
+    ]
     coefficients = np.lib.stride_tricks.sliding_window_view(points, 4) @ _BASIS
     coefficients[[0, -1], 2:] = 0
     width = (x[-1] - x[0]) / _CELLS

@@ -47,9 +47,19 @@ class Plan:
     _controls: np.ndarray = dataclasses.field(repr=False)
 
     @classmethod
-    def of(cls, model: "Model", states: Any, controls: Any, status: str, message: str, run: Any) -> "Plan":
+    def of(
+        cls, model: "Model", states: Any, controls: Any, status: str, message: str, run: Any
+    ) -> "Plan":
         solution = run if isinstance(run, ddpjax.Solution) else None
-        return cls(model, status, message, 0.0 - float(run.objective), solution, np.asarray(states), np.asarray(controls))
+        return cls(
+            model,
+            status,
+            message,
+            0.0 - float(run.objective),
+            solution,
+            np.asarray(states),
+            np.asarray(controls),
+        )
 
     @property
     def success(self) -> bool:
@@ -62,7 +72,9 @@ class Plan:
     @functools.cached_property
     def _series(self) -> dict[str, np.ndarray]:
         costates = None if self.solution is None else np.asarray(self.solution.costates)
-        return series_of(self.model, self._states, self._controls, costates, self.model._system.params)
+        return series_of(
+            self.model, self._states, self._controls, costates, self.model._system.params
+        )
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints and summary.json holds. A value that is not finite is None."""
@@ -108,7 +120,11 @@ class Plan:
 
         output.check_free(folder, output.PLAN_FILES, force)
         summary = self.summary()
-        contents = output.as_csv(self.to_frame().assign(status=self.status)), output.as_json(summary), report.render(self, summary)
+        contents = (
+            output.as_csv(self.to_frame().assign(status=self.status)),
+            output.as_json(summary),
+            report.render(self, summary),
+        )
         output.write(folder, dict(zip(output.PLAN_FILES, contents, strict=True)), force)
 
 
@@ -118,7 +134,11 @@ def header(model: "Model") -> dict[str, Any]:
         "format": output.FORMAT,
         "ddpjax": ddpjax.__version__,
         "name": model.name,
-        "time": {"steps": calendar.steps, "step": calendar.step, "start": calendar.step and calendar.label(0)},
+        "time": {
+            "steps": calendar.steps,
+            "step": calendar.step,
+            "start": calendar.step and calendar.label(0),
+        },
         "units": {"volume": model._units.volume, "level": model._units.level, "energy": "MWh"},
         "warnings": list(model.warnings),
         "note": FORESIGHT,
@@ -126,18 +146,28 @@ def header(model: "Model") -> dict[str, Any]:
 
 
 def series_of(
-    model: "Model", states: np.ndarray, controls: np.ndarray, costates: np.ndarray | None, params: Any
+    model: "Model",
+    states: np.ndarray,
+    controls: np.ndarray,
+    costates: np.ndarray | None,
+    params: Any,
 ) -> dict[str, np.ndarray]:
     """Each result as (steps, nodes). A quantity that no node has is left out."""
     network = model._system.network
     size, kinds = network.size, {part.key for part in network.controls}
-    series = {"storage": states[1:, :size], "inflow": params["inflow"], "release": controls[:, :size]}
+    series = {
+        "storage": states[1:, :size],
+        "inflow": params["inflow"],
+        "release": controls[:, :size],
+    }
     if "spill" in kinds:
         series["spill"] = controls @ network.summed("spill").T
     if "demand" in kinds:
         # Net of any water that returns, so that every node's balance closes.
         is_demand = network.summed("demand").sum(0)
-        series["diverted"] = params.get("withdrawn", 0) - controls @ (network.moves[:size] * is_demand).T
+        series["diverted"] = (
+            params.get("withdrawn", 0) - controls @ (network.moves[:size] * is_demand).T
+        )
     if kinds & {"demand", "outflow.target"}:
         series["shortage"] = controls @ network.summed("demand", "outflow.target").T
     if network.has:
@@ -145,7 +175,9 @@ def series_of(
             step, level = _physics(network, states, controls, params)
         if "level" in network.has:
             metres = model._units.conversion(Kind.LEVEL, model._units.level or None).factor
-            series["level"] = np.where(np.isin(np.arange(size), network.has["level"]), np.asarray(level) / metres, np.nan)
+            series["level"] = np.where(
+                np.isin(np.arange(size), network.has["level"]), np.asarray(level) / metres, np.nan
+            )
         for name, part in (("evaporation", "area"), ("energy", "plant")):
             if part in network.has:
                 series[name] = np.asarray(getattr(step, name))
@@ -156,7 +188,9 @@ def series_of(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _physics(network: Any, states: Any, controls: Any, params: Any) -> Any:
-    steps = jax.vmap(network.step, (0, 0, 0, None))(states[:-1], controls, np.arange(len(controls)), params)
+    steps = jax.vmap(network.step, (0, 0, 0, None))(
+        states[:-1], controls, np.arange(len(controls)), params
+    )
     return steps, jax.vmap(network.level, (0, None))(states[1:, : network.size], params)
 
 
@@ -168,5 +202,9 @@ def frame_of(model: "Model", series: dict[str, np.ndarray]) -> pd.DataFrame:
     columns["reservoir"] = np.tile(np.array(model.names, object), calendar.steps)
     columns |= {name: values.ravel() for name, values in series.items()}
     units = {"volume_unit": model._units.volume}
-    units |= {f"{name}_unit": unit for name, unit in (("level", model._units.level), ("energy", "MWh")) if name in series}
+    units |= {
+        f"{name}_unit": unit
+        for name, unit in (("level", model._units.level), ("energy", "MWh"))
+        if name in series
+    }
     return pd.DataFrame(columns | {name: unit for name, unit in units.items() if unit})

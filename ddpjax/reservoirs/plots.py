@@ -14,7 +14,13 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 24
 _WATER, _LIMIT = "#1f6fb2", "#8a8a8a"
-_FLOWS = {"inflow": "#b5b5b5", "release": _WATER, "spill": "#d1495b", "diverted": "#3a9b5c", "shortage": "#e69f00"}
+_FLOWS = {
+    "inflow": "#b5b5b5",
+    "release": _WATER,
+    "spill": "#d1495b",
+    "diverted": "#3a9b5c",
+    "shortage": "#e69f00",
+}
 STYLE: Any = {
     "text.parse_math": False,  # A name with dollar signs stays text.
     "font.size": 9,
@@ -36,7 +42,13 @@ def figures(plan: "Plan") -> dict[str, Figure]:
 
     def storage(axes: Axes, i: int) -> None:
         for bound in system.state_bounds:
-            axes.plot(edges[1:], np.where(np.isfinite(bound[:, i]), bound[:, i], np.nan), "--", color=_LIMIT, label="limits")
+            axes.plot(
+                edges[1:],
+                np.where(np.isfinite(bound[:, i]), bound[:, i], np.nan),
+                "--",
+                color=_LIMIT,
+                label="limits",
+            )
         axes.plot(edges, plan._states[:, i], color=_WATER, label="storage")
 
     def by_step(colours: dict[str, str]) -> Callable[[Axes, int], None]:
@@ -44,7 +56,13 @@ def figures(plan: "Plan") -> dict[str, Figure]:
             for name, colour in colours.items():
                 if name in series and (series[name][:, i].any() or colour == _WATER):
                     values = np.append(series[name][:, i], series[name][-1, i])
-                    axes.plot(edges, values, drawstyle="steps-post", color=colour, label=name.replace("_", " "))
+                    axes.plot(
+                        edges,
+                        values,
+                        drawstyle="steps-post",
+                        color=colour,
+                        label=name.replace("_", " "),
+                    )
             axes.update_datalim([(axes.dataLim.x0, 0)])
 
         return draw
@@ -53,13 +71,21 @@ def figures(plan: "Plan") -> dict[str, Figure]:
     with matplotlib.rc_context(STYLE):
         found = {
             "network": _network(plan),
-            "storage": _panels(plan, [i for i in nodes if i not in system.junctions], storage, unit),
-            "flows": _panels(plan, nodes, by_step(_FLOWS), f"{unit} per {calendar.step or 'step'}".strip()),
+            "storage": _panels(
+                plan, [i for i in nodes if i not in system.junctions], storage, unit
+            ),
+            "flows": _panels(
+                plan, nodes, by_step(_FLOWS), f"{unit} per {calendar.step or 'step'}".strip()
+            ),
         }
         if "energy" in series:
-            found["energy"] = _panels(plan, list(system.network.has["plant"]), by_step({"energy": _WATER}), "MWh")
+            found["energy"] = _panels(
+                plan, list(system.network.has["plant"]), by_step({"energy": _WATER}), "MWh"
+            )
         if plan.solution is not None:
-            found["water_value"] = _panels(plan, nodes, by_step({"water_value": _WATER}), f"per {unit or 'unit'}")
+            found["water_value"] = _panels(
+                plan, nodes, by_step({"water_value": _WATER}), f"per {unit or 'unit'}"
+            )
             found["convergence"] = _convergence(plan)
     return found
 
@@ -71,7 +97,9 @@ def _panels(plan: "Plan", nodes: list[int], draw: Callable[[Axes, int], None], u
     figure = Figure(figsize=(10, 0.6 + 1.9 * rows), layout="constrained")
     lines = {}
     for place, i in enumerate(nodes):
-        axes = figure.add_subplot(rows, columns, place + 1, title=_short(plan.model.names[i], 100 // columns))
+        axes = figure.add_subplot(
+            rows, columns, place + 1, title=_short(plan.model.names[i], 100 // columns)
+        )
         draw(axes, i)
         axes.set_ylabel(unit if place % columns == 0 else "")
         if plan.model._calendar.edges is None:
@@ -79,7 +107,9 @@ def _panels(plan: "Plan", nodes: list[int], draw: Callable[[Axes, int], None], u
             axes.set_xlabel("step" if place >= len(nodes) - columns else "")
         lines |= {line.get_label(): line for line in axes.lines}
     if len(lines) > 1:
-        figure.legend(handles=list(lines.values()), loc="outside upper right", ncols=5, frameon=False)
+        figure.legend(
+            handles=list(lines.values()), loc="outside upper right", ncols=5, frameon=False
+        )
     return figure
 
 
@@ -99,14 +129,25 @@ def _network(plan: "Plan") -> Figure:
         lanes += not above
         pending += above[::-1]
     for node in system.order:
-        y[node] = np.mean([y[i] for i, below in enumerate(downstream) if below == node] or [y[node]])
+        y[node] = np.mean(
+            [y[i] for i, below in enumerate(downstream) if below == node] or [y[node]]
+        )
     figure = Figure(figsize=(10, min(0.6 + 0.5 * lanes, 20)), layout="constrained")
     axes = figure.add_subplot(xlim=(x.min() - 0.4, 0.7), ylim=(lanes - 0.4, -0.6))
     axes.set_axis_off()
     boxes = [
         axes.text(
-            x[i], y[i], _short(name, 22), ha="center", va="center", zorder=3,
-            bbox={"boxstyle": "round,pad=0.45", "edgecolor": _WATER, "facecolor": "white" if i in system.junctions else "#dcebf7"},
+            x[i],
+            y[i],
+            _short(name, 22),
+            ha="center",
+            va="center",
+            zorder=3,
+            bbox={
+                "boxstyle": "round,pad=0.45",
+                "edgecolor": _WATER,
+                "facecolor": "white" if i in system.junctions else "#dcebf7",
+            },
         ).get_bbox_patch()
         for i, name in enumerate(plan.model.names)
     ]

@@ -50,7 +50,9 @@ def reachable(
     return directions, low, high
 
 
-def _range_of(matrix: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _range_of(
+    matrix: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Of matrix @ v at each step, for low ≤ v ≤ high."""
 
     def largest(rows: np.ndarray) -> np.ndarray:

@@ -13,7 +13,17 @@ from .schema import Series
 from .tables import Table, key
 
 _DATE_HEADERS = {"date", "datetime", "date time", "timestamp", "datum", "fecha"}
-_TIME_HEADERS = _DATE_HEADERS | {"time", "month", "day", "week", "hour", "year", "step", "period", ""}
+_TIME_HEADERS = _DATE_HEADERS | {
+    "time",
+    "month",
+    "day",
+    "week",
+    "hour",
+    "year",
+    "step",
+    "period",
+    "",
+}
 _SUMMARY = r"(?i)(grand )?(totals?|sum|mean|average|avg|min(imum)?|max(imum)?)\b.*"
 _GAP = r"(?i)|-+|–|—|\.|\?|n/?a|#n/a|nan|null|none|missing|ice|eqp|m"
 
@@ -26,19 +36,32 @@ class Record(NamedTuple):
 def value_columns(table: Table) -> list[int]:
     """The positions of the columns that hold numbers other than a time or a row number."""
     head = Table(table.name, table.header, table.cells.head(50), table.separator)
-    numeric = [i for i in range(len(table.header)) if np.isfinite(np.fmax(numbers(head, i, "."), numbers(head, i, ","))).any()]
+    numeric = [
+        i
+        for i in range(len(table.header))
+        if np.isfinite(np.fmax(numbers(head, i, "."), numbers(head, i, ","))).any()
+    ]
     return [i for i in numeric if key(table.header[i]) not in _TIME_HEADERS] or numeric[-1:]
 
 
-def read(table: Table, spec: Series, calendar: Calendar | None, locate: Callable[[int], str] | None = None) -> Record:
+def read(
+    table: Table,
+    spec: Series,
+    calendar: Calendar | None,
+    locate: Callable[[int], str] | None = None,
+) -> Record:
     """By date, if there is a `calendar` and the table has dates; else row by row."""
     if spec.column is not None:
         position = table.position(spec.column)
     elif len(choices := value_columns(table)) == 1:
         position = choices[0]
     else:
-        raise ModelError(f"{table.name} has {len(choices)} columns of numbers. Name one with `column`.")
-    place = f'{table.name}, column "{table.header[position]}"' if table.header[position] else table.name
+        raise ModelError(
+            f"{table.name} has {len(choices)} columns of numbers. Name one with `column`."
+        )
+    place = (
+        f'{table.name}, column "{table.header[position]}"' if table.header[position] else table.name
+    )
     values = numbers(table, position, spec.decimal)
     cells = table.cells[position]
     unreadable = np.isnan(values) & ~cells.str.fullmatch(_GAP).to_numpy(bool)
@@ -46,7 +69,9 @@ def read(table: Table, spec: Series, calendar: Calendar | None, locate: Callable
     is_data = _data_rows(table, values) if found is None else np.isfinite(found[0])
     inside = np.maximum.accumulate(is_data) & np.maximum.accumulate(is_data[::-1])[::-1]
     if (stray := inside & ~is_data & np.isfinite(values)).any():
-        raise ModelError(f"{table.name}, row {cells.index[stray.argmax()]} has a value but no readable date.")
+        raise ModelError(
+            f"{table.name}, row {cells.index[stray.argmax()]} has a value but no readable date."
+        )
     _check_width(table, is_data)
     values = np.where(values == spec.missing, np.nan, values)[is_data]
     rows, unreadable = cells.index[is_data], unreadable[is_data]
@@ -54,7 +79,9 @@ def read(table: Table, spec: Series, calendar: Calendar | None, locate: Callable
     def gap(where: str, row: int | None) -> ModelError:
         if row is not None and unreadable[row]:
             return ModelError(f'{place}, {where}: "{cells[rows[row]][:40]}" is not a number.')
-        return ModelError(f'{place} has a gap at {where}. Fill it in, or set fill = "interpolate", "previous" or "zero".')
+        return ModelError(
+            f'{place} has a gap at {where}. Fill it in, or set fill = "interpolate", "previous" or "zero".'
+        )
 
     if found is None or calendar is None:
         values = _filled(values, spec.fill)
@@ -87,8 +114,12 @@ def _data_rows(table: Table, values: np.ndarray) -> np.ndarray:
     filled = table.cells.to_numpy() != ""
     lead = table.cells[int(filled.any(0).argmax())] if len(filled) else table.cells[0]
     summary = lead.str.fullmatch(_SUMMARY).to_numpy(bool)
-    has_number = (np.isfinite(values) | np.isinf(values) | lead.str.fullmatch(r"[\d:./T -]+").to_numpy(bool)) & ~summary
-    return np.maximum.accumulate(has_number) & np.maximum.accumulate(has_number[::-1])[::-1] & ~summary
+    has_number = (
+        np.isfinite(values) | np.isinf(values) | lead.str.fullmatch(r"[\d:./T -]+").to_numpy(bool)
+    ) & ~summary
+    return (
+        np.maximum.accumulate(has_number) & np.maximum.accumulate(has_number[::-1])[::-1] & ~summary
+    )
 
 
 def _check_width(table: Table, is_data: np.ndarray) -> None:
@@ -113,7 +144,9 @@ def _filled(values: np.ndarray, fill: str | None) -> np.ndarray:
     return values[np.maximum.accumulate(np.where(np.isnan(values), 0, index))]
 
 
-def _dated(table: Table, taken: int, spec: Series, calendar: Calendar) -> tuple[np.ndarray, ...] | None:
+def _dated(
+    table: Table, taken: int, spec: Series, calendar: Calendar
+) -> tuple[np.ndarray, ...] | None:
     """Each row's moment, the edges of the file's periods, and the period of each dated row."""
     steps = calendar.dated("date_column") if spec.date_column else calendar.edges
     if steps is None or not len(table.cells):
@@ -122,19 +155,28 @@ def _dated(table: Table, taken: int, spec: Series, calendar: Calendar) -> tuple[
     if not found:
         return None
     options = [
-        (reading, *grid) for reading in found
+        (reading, *grid)
+        for reading in found
         if (grid := dates.periods(reading.moments[np.isfinite(reading.moments)], steps[:2]))
     ]
     if not options:
         raise ModelError(f"the dates of {table.name} are not at regular intervals.")
     # A misreading scatters the rows, and leaves holes between them.
     holes = [len(edges) - len(np.unique(slots)) for _, edges, slots in options]
-    covering = [option for option in options if option[1][0] <= steps[0] and steps[-1] <= option[1][-1]]
+    covering = [
+        option for option in options if option[1][0] <= steps[0] and steps[-1] <= option[1][-1]
+    ]
     covering = [o for o in covering if len(o[1]) - len(np.unique(o[2])) == min(holes)]
     if not covering:
-        likely = [option for option, count in zip(options, holes, strict=True) if count == min(holes)]
+        likely = [
+            option for option, count in zip(options, holes, strict=True) if count == min(holes)
+        ]
         _, edges, slots = min(likely, key=lambda option: abs(option[1][0] - steps[0]))
-        step = 0 if edges[0] > steps[0] else max(int(np.searchsorted(steps, edges[-1], "right")) - 1, 0)
+        step = (
+            0
+            if edges[0] > steps[0]
+            else max(int(np.searchsorted(steps, edges[-1], "right")) - 1, 0)
+        )
         remedy = f"set time.steps = {step}" if step else "change time.start"
         raise ModelError(
             f"{table.name} has {len(slots)} rows, from {_shown(edges[0])} to {_shown(edges[-2])}, but the "
@@ -143,7 +185,11 @@ def _dated(table: Table, taken: int, spec: Series, calendar: Calendar) -> tuple[
     if len(covering) > 1:
         one, other = (option[0] for option in covering[:2])
         row = int((np.isfinite(one.moments) & (one.moments != other.moments)).argmax())
-        remedy = 'date_order = "dmy", "mdy" or "ymd"' if one.order != other.order else "first_year to the year of the earliest row"
+        remedy = (
+            'date_order = "dmy", "mdy" or "ymd"'
+            if one.order != other.order
+            else "first_year to the year of the earliest row"
+        )
         raise ModelError(
             f"{table.name}, row {table.cells.index[row]}: the date may be {_shown(one.moments[row])} or "
             f"{_shown(other.moments[row])}. Set {remedy}."
@@ -158,13 +204,22 @@ def _readings(table: Table, taken: int, spec: Series, year: int) -> list[dates.R
     else:
         # Dates stand under a telling header, or else among the first columns.
         positions = [i for i, name in enumerate(headers) if name and name in _TIME_HEADERS]
-        positions = [i for i in dict.fromkeys([*positions, *range(min(len(headers), 6))]) if i != taken]
+        positions = [
+            i for i in dict.fromkeys([*positions, *range(min(len(headers), 6))]) if i != taken
+        ]
     if spec.date_column is None and {"year", "month"} <= set(headers):
-        first, *rest = (table.cells[headers.index(name)] for name in ("year", "month", "day") if name in headers)
-        if found := dates.readings(first.str.cat(rest, sep="-"), "ymd", spec.first_year, year, False):
+        first, *rest = (
+            table.cells[headers.index(name)] for name in ("year", "month", "day") if name in headers
+        )
+        if found := dates.readings(
+            first.str.cat(rest, sep="-"), "ymd", spec.first_year, year, False
+        ):
             return found
     for position in positions:
-        cells, is_date = table.cells[position], bool(spec.date_column) or headers[position] in _DATE_HEADERS
+        cells, is_date = (
+            table.cells[position],
+            bool(spec.date_column) or headers[position] in _DATE_HEADERS,
+        )
         if "time" in headers and headers[position] == "date":
             cells = (cells + " " + table.cells[headers.index("time")]).str.strip()
         options = spec.date_order, spec.first_year, year, is_date or headers[position] == "month"

@@ -36,7 +36,10 @@ def score(model: "Model", outflows: dict[int, np.ndarray]) -> Plan:
     def operate(x: Array, t: Array) -> Array:
         values = {name: jnp.asarray(params[name]) for name in params if not name.endswith("curve")}
         values, p = {**params, **values}, jnp.zeros(len(place))
-        low, high, most, planned = (jnp.asarray(rows)[t] for rows in (*system.state_bounds, system.control_bounds[1], wanted))
+        low, high, most, planned = (
+            jnp.asarray(rows)[t]
+            for rows in (*system.state_bounds, system.control_bounds[1], wanted)
+        )
         for i in system.order:
             spill = place.get(("spill", i, ""))
             p = p.at[i].set(planned[i])
@@ -53,7 +56,9 @@ def score(model: "Model", outflows: dict[int, np.ndarray]) -> Plan:
                 if i in network.has.get("max_power", ()):
                     limit = values["max_power"][t, list(network.has["max_power"]).index(i)]
                     energy = network.step(x, p, t, values).energy[i]
-                    through = jnp.where(energy > limit, jnp.minimum(through, p[i] * limit / energy), through)
+                    through = jnp.where(
+                        energy > limit, jnp.minimum(through, p[i] * limit / energy), through
+                    )
                 p = p.at[spill].set(p[i] - through).at[i].set(through)
         for row, limit in enumerate(network.limits):
             if limit in place:  # A soft limit is missed by just as much as it must be.
@@ -62,5 +67,11 @@ def score(model: "Model", outflows: dict[int, np.ndarray]) -> Plan:
 
     run = ddpjax.simulate(model.problem, operate)
     broken = broken_limits(model, np.asarray(run.states), np.asarray(run.controls))
-    message = "The schedule breaks limits:\n  " + "\n  ".join(broken) if broken else "The schedule keeps every limit."
-    return Plan.of(model, run.states, run.controls, "violates_limits" if broken else "feasible", message, run)
+    message = (
+        "The schedule breaks limits:\n  " + "\n  ".join(broken)
+        if broken
+        else "The schedule keeps every limit."
+    )
+    return Plan.of(
+        model, run.states, run.controls, "violates_limits" if broken else "feasible", message, run
+    )

@@ -40,7 +40,9 @@ class Reader:
             return values[np.searchsorted(periods, steps[1:]) - 1]
         if kind.accumulates:
             return spread(values * _lengths(periods, per), periods, steps)
-        return spread(values * _lengths(periods, "second"), periods, steps) / _lengths(steps, "second")
+        return spread(values * _lengths(periods, "second"), periods, steps) / _lengths(
+            steps, "second"
+        )
 
     def single(self, spec: Series, kind: Kind) -> float:
         if spec.value is None:
@@ -56,7 +58,11 @@ class Reader:
         else:
             raise ModelError("this must be a list of numbers, or a column of a file.")
         factor, per = self.units.conversion(kind, spec.unit)
-        lengths = np.ones(self.calendar.steps) if per is None else _lengths(self.calendar.dated("a rate"), per)
+        lengths = (
+            np.ones(self.calendar.steps)
+            if per is None
+            else _lengths(self.calendar.dated("a rate"), per)
+        )
         return values * (factor * spec.scale), lengths
 
     def table(self, spec: Series) -> Table:
@@ -72,27 +78,43 @@ class Reader:
             return Record(np.full(calendar.steps, spec.value))
         if spec.monthly is not None:
             months = calendar.months("`monthly`")
-            return Record(np.array(spec.monthly)[months[:-1].astype("M8[M]").astype(int) % 12], months)
+            return Record(
+                np.array(spec.monthly)[months[:-1].astype("M8[M]").astype(int) % 12], months
+            )
         if spec.values is not None:
             return self._counted(np.array(spec.values, float), "the list", "value")
         table = self.table(spec)
         if spec.repeat_from is not None:
-            return self._yearly(records.read(table, spec, None).values, spec.repeat_from, table.name)
-        record = records.read(table, spec, calendar, lambda row: calendar.label(min(row, calendar.steps)))
+            return self._yearly(
+                records.read(table, spec, None).values, spec.repeat_from, table.name
+            )
+        record = records.read(
+            table, spec, calendar, lambda row: calendar.label(min(row, calendar.steps))
+        )
         if (codes := np.isin(record.values, _GAP_CODES)).any():
             code = record.values[codes.argmax()]
-            self.warnings.append(f"{table.name} holds {code:g}. If that marks a gap, set missing = {code:g}.")
-        return record if record.periods is not None else self._counted(record.values, table.name, "row")
+            self.warnings.append(
+                f"{table.name} holds {code:g}. If that marks a gap, set missing = {code:g}."
+            )
+        return (
+            record
+            if record.periods is not None
+            else self._counted(record.values, table.name, "row")
+        )
 
     def _counted(self, values: np.ndarray, source: str, item: str) -> Record:
         count, steps = len(values), self.calendar.steps
         if count == steps:
             return Record(values)
         missing = f" ({self.calendar.label(count)} is missing)" if count < steps else ""
-        remedy = f"{'Add' if count < steps else 'Remove'} {item}s" + (f", or set time.steps = {count}." if count else ".")
+        remedy = f"{'Add' if count < steps else 'Remove'} {item}s" + (
+            f", or set time.steps = {count}." if count else "."
+        )
         if count == 12 and item == "value":
             remedy += " For January to December of every year, write { monthly = [...] }."
-        raise ModelError(f"{source} has {count} {item}s but the model has {steps} steps{missing}. {remedy}")
+        raise ModelError(
+            f"{source} has {count} {item}s but the model has {steps} steps{missing}. {remedy}"
+        )
 
     def _yearly(self, values: np.ndarray, first_day: str, name: str) -> Record:
         """Daily values from `first_day`, or monthly ones from its month, again every year."""
@@ -100,13 +122,17 @@ class Reader:
         try:
             anchor = np.datetime64(f"1970-{first_day}")
         except ValueError:
-            raise ModelError(f'repeat_from = "{first_day}" is not a month and a day, like "10-01".') from None
+            raise ModelError(
+                f'repeat_from = "{first_day}" is not a month and a day, like "10-01".'
+            ) from None
         month = anchor.astype("M8[M]")
         if len(values) == 12:
             months = self.calendar.months("`repeat_from`")
             return Record(values[(months[:-1].astype("M8[M]") - month).astype(int) % 12], months)
         if len(values) not in (365, 366):
-            raise ModelError(f"repeat_from needs 12, 365 or 366 rows, but {name} has {len(values)}.")
+            raise ModelError(
+                f"repeat_from needs 12, 365 or 366 rows, but {name} has {len(values)}."
+            )
         days = np.arange(edges[0].astype("M8[D]"), (edges[-1] - 1).astype("M8[D]") + 2)
         years = np.arange(days[0].astype("M8[Y]") - 1, days[-1].astype("M8[Y]") + 1)
         starts = (years.astype("M8[M]") + month.astype(int)).astype("M8[D]") + (anchor - month)

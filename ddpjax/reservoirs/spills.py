@@ -15,13 +15,19 @@ if TYPE_CHECKING:
     from .model import Model
 
 
-def postponed(model: "Model", solution: ddpjax.Solution, solve: Callable[..., Any]) -> tuple[np.ndarray, np.ndarray]:
+def postponed(
+    model: "Model", solution: ddpjax.Solution, solve: Callable[..., Any]
+) -> tuple[np.ndarray, np.ndarray]:
     """States and controls with the benefit of `solution`, one or a batch, and no needless spill."""
     system, network, problem = model._system, model._system.network, model.problem
-    states, controls, solved = (np.asarray(part) for part in (solution.states, solution.controls, solution.success))
+    states, controls, solved = (
+        np.asarray(part) for part in (solution.states, solution.controls, solution.success)
+    )
     storage, spill = states[..., 1:, : network.size], controls @ network.summed("spill").T
     room = system.state_bounds[1][:, : network.size] - storage
-    slight = 1e-6 * np.abs(storage).max(-2, keepdims=True) + 1e-9 * np.abs(controls).max((-2, -1), keepdims=True)
+    slight = 1e-6 * np.abs(storage).max(-2, keepdims=True) + 1e-9 * np.abs(controls).max(
+        (-2, -1), keepdims=True
+    )
     pending = solved & (np.minimum(spill, room) > slight).any((-2, -1))
     if not pending.any():
         return states, controls
@@ -33,9 +39,18 @@ def postponed(model: "Model", solution: ddpjax.Solution, solve: Callable[..., An
             height[i] += height[below]
     on_spills = (height + 1) @ network.summed("spill")
     objective, volume = np.asarray(solution.objective), np.abs(controls).sum((-2, -1))
-    price = max((np.abs(objective) / volume)[pending].mean(), 1e-3 * np.abs(problem.params["cost"]).max()) or 1.0
+    price = (
+        max(
+            (np.abs(objective) / volume)[pending].mean(),
+            1e-3 * np.abs(problem.params["cost"]).max(),
+        )
+        or 1.0
+    )
     for reward in price * np.array([1e-3, 1e-5, 1e-7]):
-        changed = {"holding_reward": reward * height, "cost": problem.params["cost"] + reward * on_spills}
+        changed = {
+            "holding_reward": reward * height,
+            "cost": problem.params["cost"] + reward * on_spills,
+        }
         held = solve(problem.replace(params=problem.params | changed))
         new_states, new_controls = np.asarray(held.states), np.asarray(held.controls)
         added = (new_controls @ on_spills - new_states[..., :-1, : network.size] @ height).sum(-1)

@@ -61,17 +61,24 @@ def _optional_params(draft: Draft) -> Params:
     params: Params = {}
     for entries in draft.optional.values():
         for name in next(iter(entries.values())):
-            values, axis = [entry[name] for entry in entries.values()], 0 if name.endswith("curve") else -1
+            values, axis = (
+                [entry[name] for entry in entries.values()],
+                0 if name.endswith("curve") else -1,
+            )
             params[name] = jax.tree.map(lambda *leaves, axis=axis: np.stack(leaves, axis), *values)
     if draft.optional:
-        params["cubic_metres"] = np.asarray(1.0 if draft.reader.units.stated is None else draft.reader.units.cubic_metres(""))
+        params["cubic_metres"] = np.asarray(
+            1.0 if draft.reader.units.stated is None else draft.reader.units.cubic_metres("")
+        )
     if draft.withdrawn.any():
         params["withdrawn"] = draft.withdrawn
     if draft.limits:
         params["limit"] = _columns(draft.limits, "bound")
     if any(control.escalation for control in draft.controls):
         params["escalation"] = np.array([control.escalation for control in draft.controls])
-        params["amount"] = np.stack([np.broadcast_to(control.amount, draft.steps) for control in draft.controls], 1)
+        params["amount"] = np.stack(
+            [np.broadcast_to(control.amount, draft.steps) for control in draft.controls], 1
+        )
     return params
 
 
@@ -88,10 +95,16 @@ def _network(draft: Draft) -> Network:
     for row, limit in zip(rows, draft.limits, strict=True):
         row[limit.part.node] = limit.on_storage
         row[[size + parts.index(part) for part in limit.weights]] = list(limit.weights.values())
-    keys = {"outlet": "outflow.capacity", "min_power": "hydropower.min_power", "max_power": "hydropower.max_power"}
+    keys = {
+        "outlet": "outflow.capacity",
+        "min_power": "hydropower.min_power",
+        "max_power": "hydropower.max_power",
+    }
     curved = [Part(key, i) for part, key in keys.items() for i in draft.optional.get(part, {})]
     tailwaters = [
-        draft.downstream[i] if draft.spec(i, "hydropower.head") is draft.spec(i, "hydropower.tailwater") is None else -1
+        draft.downstream[i]
+        if draft.spec(i, "hydropower.head") is draft.spec(i, "hydropower.tailwater") is None
+        else -1
         for i in draft.optional.get("plant", {})
     ]
     return Network(
@@ -113,7 +126,9 @@ def _guess(draft: Draft, inflow: np.ndarray, low: np.ndarray, high: np.ndarray) 
     parts = [control.part for control in draft.controls]
     for i in draft.order:
         given = draft.controls[i].guess
-        guess[:, i] = leaving = np.clip(arriving[:, i], low[:, i], high[:, i]) if given is None else given
+        guess[:, i] = leaving = (
+            np.clip(arriving[:, i], low[:, i], high[:, i]) if given is None else given
+        )
         if given is None and Part("spill", i) in parts:
             j = parts.index(Part("spill", i))
             guess[:, j] = np.clip(arriving[:, i] - leaving, 0, high[:, j])

@@ -24,7 +24,9 @@ _NUMERIC = re.compile(r"[-+−(]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\)?")
 
 def key(name: str) -> str:
     """What two spellings of one header share."""
-    plain = unicodedata.normalize("NFKC", name).casefold().replace("\u200b", "").replace("\ufeff", "")
+    plain = (
+        unicodedata.normalize("NFKC", name).casefold().replace("\u200b", "").replace("\ufeff", "")
+    )
     return re.sub(r"[\s_-]+", " ", plain).strip(" #'\"")
 
 
@@ -39,9 +41,13 @@ class Table:
         exact = [i for i, name in enumerate(self.header) if name == column]
         found = exact or [i for i, name in enumerate(self.header) if key(name) == key(column)]
         if not found:
-            raise ModelError(f'{self.name} has no column "{column}". {suggestion(column, self.header)}')
+            raise ModelError(
+                f'{self.name} has no column "{column}". {suggestion(column, self.header)}'
+            )
         if len(found) > 1:
-            raise ModelError(f'{self.name} has {len(found)} columns named "{column}". Rename all but one.')
+            raise ModelError(
+                f'{self.name} has {len(found)} columns named "{column}". Rename all but one.'
+            )
         return found[0]
 
 
@@ -59,13 +65,25 @@ class Source:
         self._text = None
         if data.startswith(b"PK"):
             self._grids = _sheets(data, name, self.sheet)
-            self._heads = {sheet: grid.head(_HEADER_WITHIN).to_numpy().tolist() for sheet, grid in self._grids.items()}
+            self._heads = {
+                sheet: grid.head(_HEADER_WITHIN).to_numpy().tolist()
+                for sheet, grid in self._grids.items()
+            }
             return
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ModelError(f"{name} is an old or locked Excel file. Save it as .xlsx or .csv.")
         # Comments become empty lines, so that row numbers stay true.
-        self._text = re.sub(r"(?m)^[ \t]*(#(?!N/A|VALUE!|REF!|DIV/0!|[,;\t])|//|sep=.$).*", "", decode(data, name, self.encoding))
-        lines = [match[0] for match, _ in zip(re.finditer(r"(?m)^.+$", self._text), range(_HEADER_WITHIN), strict=False)]
+        self._text = re.sub(
+            r"(?m)^[ \t]*(#(?!N/A|VALUE!|REF!|DIV/0!|[,;\t])|//|sep=.$).*",
+            "",
+            decode(data, name, self.encoding),
+        )
+        lines = [
+            match[0]
+            for match, _ in zip(
+                re.finditer(r"(?m)^.+$", self._text), range(_HEADER_WITHIN), strict=False
+            )
+        ]
         self._heads = {separator: _split(lines, separator, name) for separator in _SEPARATORS}
 
     def table(self, column: str | None) -> Table:
@@ -77,7 +95,9 @@ class Source:
             if column and (widths := [_width(row) for row in rows if key(column) in map(key, row)])
         }
         if self._text is None and len(named) > 1:
-            raise ModelError(f'{name} has a column "{column}" in the sheets {", ".join(named)}. Choose one with `sheet`.')
+            raise ModelError(
+                f'{name} has a column "{column}" in the sheets {", ".join(named)}. Choose one with `sheet`.'
+            )
         # Any title has spaces, so they separate only where nothing else does.
         ways = {way: width for way, width in named.items() if way != " "} or named
         way = max(ways, key=ways.__getitem__) if ways else self._likeliest()
@@ -101,7 +121,9 @@ class Source:
     def _likeliest(self) -> str:
         def score(way: str) -> tuple[bool, float]:
             width = float(np.median([_width(row) for row in self._heads[way]] or [0]))
-            only_numbers = all(_NUMERIC.fullmatch(row[0]) for row in self._heads.get("\t", [[""]]) if row)
+            only_numbers = all(
+                _NUMERIC.fullmatch(row[0]) for row in self._heads.get("\t", [[""]]) if row
+            )
             return width > 1 and way != " " and not only_numbers, 0 if self._text else width
 
         return max(self._heads, key=score)
@@ -118,7 +140,9 @@ def _width(row: list[str]) -> int:
 
 def _split(lines: list[str], separator: str, name: str) -> list[list[str]]:
     try:
-        rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines]
+        rows = [
+            next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines
+        ]
     except csv.Error as error:
         raise ModelError(f"{name} is not a table: {error}.") from None
     return [[cell.strip() for cell in row[: _MOST_COLUMNS + 1]] for row in rows]
@@ -135,7 +159,9 @@ def _check_size(rows: int, columns: int, name: str) -> None:
 def _parsed(text: str, separator: str, name: str) -> pd.DataFrame:
     _check_size(text.count("\n"), 1, name)
     lines = text.split("\n")
-    width = 1 + max(len(line.split()) if separator == " " else line.count(separator) for line in lines)
+    width = 1 + max(
+        len(line.split()) if separator == " " else line.count(separator) for line in lines
+    )
     _check_size(len(lines), width, name)
     try:
         grid = pd.read_csv(
@@ -162,11 +188,16 @@ def _sheets(data: bytes, name: str, wanted: str | None) -> dict[str, pd.DataFram
     import openpyxl
 
     try:
-        if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist()) > _MEGABYTES * 1e6:
+        if (
+            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
+            > _MEGABYTES * 1e6
+        ):
             raise ModelError(f"{name} unpacks to more than the limit of {_MEGABYTES} MB.")
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         if wanted is not None and wanted not in book.sheetnames:
-            raise ModelError(f'{name} has no sheet "{wanted}". {suggestion(wanted, book.sheetnames)}')
+            raise ModelError(
+                f'{name} has no sheet "{wanted}". {suggestion(wanted, book.sheetnames)}'
+            )
         grids = {}
         for sheet in book.worksheets:
             if wanted in (None, sheet.title):

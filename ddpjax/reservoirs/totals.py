@@ -23,10 +23,15 @@ def totals(plan: "Plan") -> list[list[str]]:
     volumes |= {name: series[name].sum(0) for name in flows if name in series}
     # What an interior point leaves of a zero would only be noise to read.
     noise = 1e-7 * np.abs(list(volumes.values())).max()
-    columns = {name: np.where(np.abs(values) < noise, 0, values) for name, values in volumes.items()}
+    columns = {
+        name: np.where(np.abs(values) < noise, 0, values) for name, values in volumes.items()
+    }
     if "energy" in series:
         columns["energy (MWh)"] = series["energy"].sum(0)
     if "water_value" in series:
         columns["mean water value"] = series["water_value"].mean(0)
-    rows = [[name, *(number(values[i], 5) for values in columns.values())] for i, name in enumerate(plan.model.names)]
+    rows = [
+        [name, *(number(values[i], 5) for values in columns.values())]
+        for i, name in enumerate(plan.model.names)
+    ]
     return [["reservoir", *columns], *rows]

@@ -42,9 +42,14 @@ class Ensemble:
     def to_frame(self) -> pd.DataFrame:
         """One row for each quantile, step and reservoir."""
         names = self._series[0] if self._series else {}
-        levels = {name: np.quantile([one[name] for one in self._series], QUANTILES, axis=0) for name in names}
+        levels = {
+            name: np.quantile([one[name] for one in self._series], QUANTILES, axis=0)
+            for name in names
+        }
         frames = (
-            frame_of(self.model, {name: values[i] for name, values in levels.items()}).assign(quantile=q)
+            frame_of(self.model, {name: values[i] for name, values in levels.items()}).assign(
+                quantile=q
+            )
             for i, q in enumerate(QUANTILES)
         )
         return pd.concat(frames, ignore_index=True)
@@ -67,7 +72,10 @@ class Ensemble:
 
 
 def solve_traces(
-    model: Model, inflows: Mapping[str, ArrayLike], names: Sequence[str] | None = None, **options: Any
+    model: Model,
+    inflows: Mapping[str, ArrayLike],
+    names: Sequence[str] | None = None,
+    **options: Any,
 ) -> Ensemble:
     """Solve `model` for each trace, with perfect foresight of that trace.
 
@@ -80,7 +88,9 @@ def solve_traces(
     system, given = model._system, model._by_node(inflows, 2)
     counts = {len(values) for values in given.values()}
     if len(counts) != 1 or 0 in counts:
-        raise ModelError(f"every reservoir needs the same number of traces, but got {sorted(counts)}.")
+        raise ModelError(
+            f"every reservoir needs the same number of traces, but got {sorted(counts)}."
+        )
     inflow = np.tile(system.params["inflow"], (counts.pop(), 1, 1))
     for node, values in given.items():
         inflow[:, :, node] = values
@@ -88,7 +98,9 @@ def solve_traces(
         warnings.simplefilter("ignore", ddpjax.SolveWarning)
 
         def run(problem: ddpjax.Problem) -> ddpjax.Solution:
-            return jax.device_get(ddpjax.solve_ensemble(problem, system.guess, {"inflow": inflow}, **options))
+            return jax.device_get(
+                ddpjax.solve_ensemble(problem, system.guess, {"inflow": inflow}, **options)
+            )
 
         found = run(model.problem)
         states, controls = spills.postponed(model, found, run)
@@ -101,10 +113,14 @@ def solve_traces(
         "iterations": found.iterations,
     }
     series = [
-        series_of(model, states[i], controls[i], found.costates[i], {**system.params, "inflow": inflow[i]})
+        series_of(
+            model, states[i], controls[i], found.costates[i], {**system.params, "inflow": inflow[i]}
+        )
         for i in np.flatnonzero(solved)
     ]
     if not solved.all():
-        text = f"{(~solved).sum()} of {len(solved)} traces failed, and the quantiles leave them out."
+        text = (
+            f"{(~solved).sum()} of {len(solved)} traces failed, and the quantiles leave them out."
+        )
         warnings.warn(text, ddpjax.SolveWarning, stacklevel=2)
     return Ensemble(model, pd.DataFrame(table), series)

@@ -118,7 +118,9 @@ class Units:
     def cubic_metres(self, purpose: str) -> float:
         """In one unit of volume."""
         if self.stated is None:
-            raise ModelError(f'{purpose} needs units. Add a [units] table, with volume = "hm3", say.')
+            raise ModelError(
+                f'{purpose} needs units. Add a [units] table, with volume = "hm3", say.'
+            )
         return float(_factor(self.volume, "m3") or 0)
 
     def conversion(self, kind: Kind, unit: str | None) -> Conversion:
@@ -126,7 +128,9 @@ class Units:
         unit = unit or getattr(self.stated, name, None)
         if unit is None:
             if self.stated is not None and kind in (Kind.LEVEL, Kind.AREA, Kind.DEPTH):
-                raise ModelError(f'the unit is missing. Give it here, or set units.{name} = "{kind.value}", say.')
+                raise ModelError(
+                    f'the unit is missing. Give it here, or set units.{name} = "{kind.value}", say.'
+                )
             return Conversion(1.0)
         self.cubic_metres(f'the unit "{unit}"')
         target = {
@@ -147,4 +151,6 @@ class Units:
             return Conversion(factor)
         if kind.accumulates and not monthly and (factor := _factor(unit, f"{target}/s")):
             return Conversion(factor, "second")
-        raise ModelError(f'"{unit}" is not a unit of {name.replace("_", " ")}, like "{kind.value}".')
+        raise ModelError(
+            f'"{unit}" is not a unit of {name.replace("_", " ")}, like "{kind.value}".'
+        )

@@ -1,9 +1,11 @@
 """Constrained differential dynamic programming, after Murray and Yakowitz (1979)."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,13 +16,17 @@ from ...status import RUNNING, Status
 from .. import scaling
 from ..base import Guess, Method, Result, Stopping, empty_history, select, when
 from ..interior_point import loop as interior_point
-from ..interior_point.start import K
 from .descent import Descent
 from .stage import Reachable, Stages
 from .sweeps import nearest_feasible
 
 
-@dataclasses.dataclass(frozen=True)
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["reachable"],
+    meta_fields=["second_order", "gamma"],
+)
+@dataclasses.dataclass(frozen=True, eq=False)
 class ActiveSet(Method):
     """The method of Murray and Yakowitz. Every iterate is feasible, and none is worse than the last.
 
@@ -30,7 +36,7 @@ class ActiveSet(Method):
     Attributes:
         second_order: False drops the curvature of the transition and the constraints (iLQR).
         gamma: γ in the curvature |c| / (γ − p̄) that a linear loss c·p is given, in units of the
-            control. The default is twice the largest control bound.
+            control. The default is three times the largest control bound.
         reachable: `(directions, low, high)`, of shapes (r, n), (N, r) and (N, r): limits on
             `directions @ x` for x₁ .. x_N that every feasible plan obeys. They let each step see
             the later state bounds. `ddpjax.reservoirs` supplies them for linear networks.
@@ -44,25 +50,23 @@ class ActiveSet(Method):
         if self.gamma is not None and not 0 < self.gamma < math.inf:
             raise ValueError(f"gamma must be positive and finite, but got {self.gamma!r}.")
 
-    def arrays(self) -> tuple[Method, Any]:
-        return dataclasses.replace(self, reachable=None), (self.reachable, K.array())
-
     def check(self, program: Program) -> None:
         if (reason := _obstacle(program)) is not None:
             raise ValueError(f"ActiveSet cannot treat {reason}. Use ddpjax.InteriorPoint().")
 
-    def run(self, program: Program, guess: Guess, stopping: Stopping, extra: Any) -> Result:
+    def run(self, program: Program, guess: Guess, stopping: Stopping) -> Result:
         n, m = program.n, program.m
-        extra, K.vec = extra
         w = scaling.rollout(program, guess.controls)
         scale = scaling.column_scale(program, w)
-        stages = Stages(program, _reachable(program, extra), scale[: n + m])
+        stages = Stages(program, _reachable(program, self.reachable), scale[: n + m])
         descent = Descent(stages, stopping, self.second_order, self.gamma)
         plan, feasible = nearest_feasible(stages, w[:, : n + m])
         zero = jnp.zeros((), program.dtype)
         rows = stages.excess(plan[0], jnp.int32(0)).shape[1]
         unsolved = Result(
-            stages.point(plan, jnp.zeros_like(plan[1:, :n]), jnp.zeros((program.horizon, rows), zero.dtype)),
+            stages.point(
+                plan, jnp.zeros_like(plan[1:, :n]), jnp.zeros((program.horizon, rows), zero.dtype)
+            ),
             program.losses(plan).sum(),
             jnp.int32(RUNNING),
             jnp.int32(0),
@@ -77,7 +81,9 @@ class ActiveSet(Method):
         return _with_help(descent, w[:-1, n : n + m], plan, feasible, unsolved)
 
 
-def _with_help(descent: Descent, guess: Array, plan: Array, feasible: Array, result: Result) -> Result:
+def _with_help(
+    descent: Descent, guess: Array, plan: Array, feasible: Array, result: Result
+) -> Result:
     """Descend, with the interior point's help before and after, where it is needed.
 
     Before, it finds a feasible start. After a stall it supplies multipliers, which degenerate
@@ -88,8 +94,14 @@ def _with_help(descent: Descent, guess: Array, plan: Array, feasible: Array, res
     n, m = program.n, program.m
 
     def start(result: Result, helper: Result) -> Result:
-        first, found = when(~feasible, lambda _: nearest_feasible(stages, helper.point.w[:, : n + m]), (plan, feasible))
-        failure = jnp.where(helper.status == Status.CONVERGED, jnp.int32(Status.STALLED), helper.status)
+        first, found = when(
+            ~feasible,
+            lambda _: nearest_feasible(stages, helper.point.w[:, : n + m]),
+            (plan, feasible),
+        )
+        failure = jnp.where(
+            helper.status == Status.CONVERGED, jnp.int32(Status.STALLED), helper.status
+        )
         return descent.run(first, select(found, result, helper._replace(status=failure)))
 
     def certify(result: Result, helper: Result) -> Result:
@@ -102,7 +114,9 @@ def _with_help(descent: Descent, guess: Array, plan: Array, feasible: Array, res
         limits = Stopping(stopping.tol / 10, jnp.int32(stopping.capacity), stopping.capacity)
         helper = when(
             jnp.where(starting, ~feasible, result.status == Status.STALLED),
-            lambda _: interior_point.run(program, Guess(controls, None), limits, until_feasible=starting),
+            lambda _: interior_point.run(
+                program, Guess(controls, None), limits, until_feasible=starting
+            ),
             result,
         )
         return lax.cond(starting, start, certify, result, helper), None

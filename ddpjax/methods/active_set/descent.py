@@ -12,11 +12,11 @@ from ...program import Point
 from ...status import RUNNING, Status
 from .. import optimality
 from ..base import Result, Stopping, blank, first_true, record, select
-from ..interior_point.start import K
 from .stage import Stages
 from .sweeps import Backward, backward, forward
 
 _PATIENCE = 4
+_MOST_TRIES = 10
 _LARGEST_SHIFT = 1e8
 
 
@@ -25,7 +25,6 @@ class _State(NamedTuple):
     result: Result
     shift: Array  # added to Q_pp, in units of loss per scale squared
     last_shift: Array  # the last one that was needed
-    boldness: Array  # divides the curvature that a linear loss is given
     best_error: Array
     idle: Array
 
@@ -39,16 +38,22 @@ class Descent:
 
     def run(self, plan: Array, result: Result) -> Result:
         zero = jnp.zeros((), plan.dtype)
-        first = _State(plan, result, zero, zero, zero + 1, zero + jnp.inf, jnp.int32(0))
-        return lax.while_loop(lambda state: state.result.status == RUNNING, self._step, first).result
+        first = _State(plan, result, zero, zero, zero + jnp.inf, jnp.int32(0))
+        return lax.while_loop(
+            lambda state: state.result.status == RUNNING, self._step, first
+        ).result
 
     def judged(self, result: Result, point: Point) -> tuple[Result, optimality.Measure, Array]:
         """`result` at `point`, its measure, and whether every function is finite there."""
         program = self.stages.program
         expansion = program.expand(point.w, point.y)
-        now = optimality.measure(expansion, point, Box.of(program.bounds), result.scale, result.loss_unit)
+        now = optimality.measure(
+            expansion, point, Box.of(program.bounds), result.scale, result.loss_unit
+        )
         history = record(result.history, result.iterations, now.objective, now.residuals)
-        result = result._replace(point=point, objective=now.objective, residuals=now.residuals, history=history)
+        result = result._replace(
+            point=point, objective=now.objective, residuals=now.residuals, history=history
+        )
         return result, now, optimality.is_finite(expansion)
 
     def _step(self, state: _State) -> _State:
@@ -69,14 +74,15 @@ class Descent:
             (result.iterations >= self.stopping.max_iterations, Status.MAX_ITERATIONS),
             otherwise=RUNNING,
         )
-        rounding = 10 * eps * (jnp.abs(self.stages.program.losses(state.plan)).sum() + now.yardstick.loss)
+        rounding = (
+            10 * eps * (jnp.abs(self.stages.program.losses(state.plan)).sum() + now.yardstick.loss)
+        )
         # Close to the optimum the fall is below rounding, and only the residuals can show it.
         improving = now.error < 0.99 * state.best_error
         closing = improving & (now.error < 1e3 * eps**0.5)
         ceiling = now.objective + jnp.where(closing, rounding, -rounding)
-        plan, objective, tries = self._search(state.plan, sweep, ceiling, status == RUNNING)
+        plan, objective, _ = self._search(state.plan, sweep, ceiling, status == RUNNING)
         moved = objective <= ceiling
-        if K.get("v"): jax.debug.print("{} f={} err={} shift={} tries={} sound={} st={} new={}", result.iterations, now.objective, now.error, shift, tries, sound, status, objective, ordered=True)
         # Where state limits couple the steps, the end is a zigzag that gains next to nothing.
         slight = jnp.maximum(tol, 1e-5) if self.stages.limits_state else tol
         idle = (now.objective - objective < slight * now.yardstick.loss) & ~improving
@@ -85,7 +91,6 @@ class Descent:
             result._replace(status=status, iterations=result.iterations + moved),
             jnp.where(moved, 0, jnp.maximum(10 * shift, 1e-2)),
             jnp.where(shift > 0, shift, state.last_shift),
-            jnp.clip(state.boldness * jnp.where(moved & (tries == 1), K.get("bu", 2.0), K.get("bd", 0.5)), K.get("bl", 1.0), K.get("bm", 1e6)),
             jnp.minimum(now.error, state.best_error),
             jnp.where(moved, jnp.where(idle, state.idle + 1, 0), state.idle + (shift > 1e2)),
         )
@@ -99,13 +104,13 @@ class Descent:
         prices = jnp.abs(jax.vmap(jax.grad(program.loss))(plan[:-1], program.steps))
         # A control with no price of its own still needs some curvature.
         least = 1e-2 * (prices * self.stages.scale[None]).max() / scale
-        gamma = K.get("gam", 2.0) * scale.max() if self.gamma is None else self.gamma
+        gamma = 3 * scale.max() if self.gamma is None else self.gamma
         return jnp.maximum(prices[:, n:], least) / jnp.maximum(gamma - controls, 0.1 * gamma)
 
     def _convex_sweep(self, state: _State) -> tuple[Backward, Array]:
         """The backward pass, with the least shift found that makes every stage QP convex."""
         n = self.stages.program.n
-        added = self._linear_curvature(state.plan) / state.boldness
+        added = self._linear_curvature(state.plan)
         unit = state.result.loss_unit / self.stages.scale[None, n:] ** 2
 
         def sweep(shift: Array) -> Backward:
@@ -113,7 +118,9 @@ class Descent:
 
         def attempt(carry: tuple[Backward, Array, Array]) -> tuple[Backward, Array, Array]:
             shift = carry[2]
-            resumed = jnp.where(state.last_shift > 0, jnp.maximum(state.last_shift / 8, 1e-12), 1e-4)
+            resumed = jnp.where(
+                state.last_shift > 0, jnp.maximum(state.last_shift / 8, 1e-12), 1e-4
+            )
             return sweep(shift), shift, jnp.where(shift > 0, 4 * shift, resumed)
 
         found, shift, _ = lax.while_loop(
@@ -123,7 +130,9 @@ class Descent:
         )
         return found, shift
 
-    def _search(self, plan: Array, sweep: Backward, ceiling: Array, wanted: Array) -> tuple[Array, ...]:
+    def _search(
+        self, plan: Array, sweep: Backward, ceiling: Array, wanted: Array
+    ) -> tuple[Array, ...]:
         """Forward passes, ever more cautious, until one is feasible and below the ceiling."""
         stages, model = self.stages, sweep.model
 
@@ -133,14 +142,18 @@ class Descent:
                 cautious = model._replace(slope=model.slope / caution)
             else:
                 # The paper's Γ: a multiple of the diagonal of Q_pp.
-                damping = K.get("gg", 0.25) * (caution - 1) * jnp.eye(stages.program.m, dtype=plan.dtype)[None]
+                damping = (caution - 1) * jnp.eye(stages.program.m, dtype=plan.dtype)[None]
                 cautious = model._replace(curvature=model.curvature * (1 + damping))
             trial, feasible = forward(stages, plan, cautious)
             objective = stages.program.losses(trial).sum()
-            return trial, jnp.where(feasible & jnp.isfinite(objective), objective, jnp.inf), carry[2] + 1
+            return (
+                trial,
+                jnp.where(feasible & jnp.isfinite(objective), objective, jnp.inf),
+                carry[2] + 1,
+            )
 
         return lax.while_loop(
-            lambda carry: wanted & ~(carry[1] <= ceiling) & (carry[2] < K.get("mt", 10)),
+            lambda carry: wanted & ~(carry[1] <= ceiling) & (carry[2] < _MOST_TRIES),
             attempt,
             (plan, jnp.full((), jnp.inf, plan.dtype), jnp.int32(0)),
         )

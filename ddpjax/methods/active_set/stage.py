@@ -65,7 +65,9 @@ class Stages:
             parts.append(program.transition(v, t)[None] - program.bounds[:, t + 1, :n])
         if self.reachable is not None:
             directions, low, high = self.reachable
-            parts.append(matvec(directions, program.transition(v, t))[None] - jnp.stack([low[t], high[t]]))
+            parts.append(
+                matvec(directions, program.transition(v, t))[None] - jnp.stack([low[t], high[t]])
+            )
         return jnp.concatenate(parts, 1)
 
     def linearised(self, v: Array, t: Array) -> tuple[Limits, Array]:
@@ -100,7 +102,12 @@ class Stages:
         on_states = multipliers[:, start : start + n] if self.limits_state else 0 * costates
         last = ((0, 1), (0, 0))
         signed = jnp.concatenate(
-            [jnp.pad(on_states, ((1, 0), (0, 0))), jnp.pad(on_controls, last), jnp.pad(on_rows, last)], 1
+            [
+                jnp.pad(on_states, ((1, 0), (0, 0))),
+                jnp.pad(on_controls, last),
+                jnp.pad(on_rows, last),
+            ],
+            1,
         )
         z = jnp.maximum(jnp.stack([-signed, signed]), 0)
         return Point(

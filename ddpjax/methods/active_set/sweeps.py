@@ -56,7 +56,9 @@ def backward(stages: Stages, plan: Array, added: Array, second_order: bool) -> B
 
         dynamics = jax.jacfwd(program.transition)(v, t)
         slope = jax.grad(program.loss)(v, t) + vecmat(value.slope, dynamics)
-        curvature = jax.hessian(bent)(v) + transposed_matmul(dynamics, matmul(value.curvature, dynamics))
+        curvature = jax.hessian(bent)(v) + transposed_matmul(
+            dynamics, matmul(value.curvature, dynamics)
+        )
         curvature = add_diagonal(curvature, jnp.pad(diagonal, (n, 0)))
         limits, drifts = stages.linearised(v, t)
         if not stages.is_free:
@@ -76,7 +78,8 @@ def backward(stages: Stages, plan: Array, added: Array, second_order: bool) -> B
 
     last = plan[-1], jnp.int32(program.horizon)
     terminal = Quadratic(
-        jax.grad(program.terminal_loss)(*last)[:n], jax.hessian(program.terminal_loss)(*last)[:n, :n]
+        jax.grad(program.terminal_loss)(*last)[:n],
+        jax.hessian(program.terminal_loss)(*last)[:n, :n],
     )
     return lax.scan(stage, terminal, (plan[:-1], program.steps, added), reverse=True)[1]
 
@@ -102,7 +105,9 @@ def forward(stages: Stages, plan: Array, model: ControlModel) -> tuple[Array, Ar
     """Solve each stage's QP again, at the state reached. The new plan, and if it is feasible."""
     program, n, m = stages.program, stages.program.n, stages.program.m
 
-    def stage(x: Array, inputs: tuple[Array, Array, ControlModel]) -> tuple[Array, tuple[Array, Array]]:
+    def stage(
+        x: Array, inputs: tuple[Array, Array, ControlModel]
+    ) -> tuple[Array, tuple[Array, Array]]:
         nominal, t, q = inputs
         limits, _ = stages.linearised(nominal.at[:n].set(x), t)
         found = stages.minimise(q.curvature, q.slope + matvec(q.coupling, x - nominal[:n]), limits)

@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any
+
+import jax
 
 from ...program import Program
 from ..base import Guess, Method, Result, Stopping
 from . import loop
-from .start import K
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class InteriorPoint(Method):
     """The default method. It takes any `Problem` and any guess, feasible or not.
@@ -31,9 +32,5 @@ class InteriorPoint(Method):
     def smoothing(self) -> float:
         return self.barrier
 
-    def run(self, program: Program, guess: Guess, stopping: Stopping, extra: Any) -> Result:
-        K.vec = extra
+    def run(self, program: Program, guess: Guess, stopping: Stopping) -> Result:
         return loop.run(program, guess, stopping, self.barrier)
-
-    def arrays(self):
-        return self, K.array()

@@ -10,7 +10,6 @@ from ...numerics.box import Box, both_sides, longest_step
 from ...numerics.newton import Expansion, System
 from ...program import Point
 from ..optimality import Measure, holding_weights
-from .start import K
 
 
 class Local(NamedTuple):
@@ -34,18 +33,24 @@ class Direction(NamedTuple):
     dual_shrinkage: Array  # and of a multiplier
 
 
-def factorise(local: Local, shift: Array, softness: Array | None = None, give: Array | None = None) -> System:
-    """The Newton system, with `shift` more curvature, in units of loss per size squared."""
+def factorise(
+    local: Local, shift: Array, softness: Array | None = None, give: Array | None = None
+) -> System:
+    """The Newton system, with `shift` more curvature, in units of loss per size squared.
+
+    Pinned states and equalities yield by the relative amount `give` to a force of one loss. Tied to
+    the violation, it bounds the multipliers where the linearised constraints conflict.
+    """
     stick, (n, m) = local.measure.yardstick, local.expansion.jacobian.sizes
     weights = local.point.z / local.distances
-    stiffness = stick.loss + local.barrier + K.get("ym", 1e-2) * stick.largest_multiplier + shift
+    stiffness = stick.loss + local.barrier + 1e-2 * stick.largest_multiplier + shift
     # The trace of curvature settles a control that affects nothing.
     shift = shift + jnp.finfo(weights.dtype).eps * stick.loss
     holding = holding_weights(stiffness, stick.size, n, m)
     if give is not None:
         column = jnp.arange(holding.shape[1])[None]
-        soft = (stick.loss + local.barrier + 0) / give / stick.size**2
-        holding = jnp.where((column >= n) & (column < n + m), holding, jnp.minimum(holding, soft))
+        soft = jnp.minimum(holding, (stick.loss + local.barrier) / give / stick.size**2)
+        holding = jnp.where((column >= n) & (column < n + m), holding, soft)
     diagonal = jnp.where(
         local.box.fixed,
         holding,
@@ -87,8 +92,8 @@ def tolerated(local: Local, barrier: Array) -> Array:
     """
     stick = local.measure.yardstick
     pressure = local.point.y * jnp.sign(local.expansion.residuals) * stick.constraint_size
-    crushed = pressure > K.get("cr", 1e2) * stick.loss
-    share = jnp.minimum(K.get("ck", 1e-2) * barrier / stick.loss, K.get("cm", 1e-5))
+    crushed = pressure > 1e2 * stick.loss
+    share = jnp.minimum(1e-2 * barrier / stick.loss, 1e-5)
     return jnp.where(crushed, share * stick.constraint_size, 0)
 
 

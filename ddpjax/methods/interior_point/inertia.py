@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from ...numerics.newton import System
 from ..base import blank
-from .start import K
 
 _MOST_TRIES = 40
 
@@ -19,8 +18,8 @@ def convexified(
 
     def attempt(carry: tuple[System, Array, Array]) -> tuple[System, Array, Array]:
         _, shift, tries = carry
-        resumed = jnp.where(last > 0, last / K.get("dd", 3), 1e-4 * unit)
-        raised = jnp.where(shift > 0, shift * jnp.where(last > 0, K.get("du", 8), 30), resumed)
+        resumed = jnp.where(last > 0, last / 6, 1e-4 * unit)
+        raised = jnp.where(shift > 0, shift * jnp.where(last > 0, 4, 30), resumed)
         shift = jnp.where(tries == 0, first, raised)
         return factorise(shift), shift, tries + 1
 

@@ -11,7 +11,6 @@ from ...numerics.newton import System
 from ...program import Program
 from ..base import select, when
 from .direction import Direction, Local, beyond, direction, tolerated
-from .start import K
 from .trial import rolled_out, with_room_taken
 
 _FILTER_SIZE = 32
@@ -30,13 +29,12 @@ class Filter(NamedTuple):
     """Earlier iterates; a new one must beat each in violation or in barrier objective."""
 
     entries: Array  # (size, 3), in the order of `Merit`
-    count: Array
     ceiling: Array  # on the violation
 
     @classmethod
     def empty(cls, dtype: Any) -> "Filter":
         entries = jnp.full((_FILTER_SIZE, 3), jnp.inf, dtype)
-        return cls(entries, jnp.int32(0), entries[0, 0])
+        return cls(entries, entries[0, 0])
 
     def added(self, merit: Merit, condition: Array) -> "Filter":
         """The entry that is worst in violation gives way, and becomes the ceiling."""
@@ -44,8 +42,7 @@ class Filter(NamedTuple):
         slot = (jnp.arange(_FILTER_SIZE) == violations.argmax()) & condition
         return Filter(
             jnp.where(slot[:, None], jnp.stack(merit)[None], self.entries),
-            self.count + condition,
-            jnp.where(condition & K.get("fc", True), jnp.minimum(self.ceiling, violations.max()), self.ceiling),
+            jnp.where(condition, jnp.minimum(self.ceiling, violations.max()), self.ceiling),
         )
 
     def cleared(self, condition: Array) -> "Filter":
@@ -54,7 +51,9 @@ class Filter(NamedTuple):
     def admits(self, merit: Merit, barrier: Array) -> Array:
         violation, objective, crowding = self.entries.T
         lower = merit.objective + barrier * merit.crowding < objective + barrier * crowding
-        return ((merit.violation < (1 - 1e-5) * violation) | lower).all() & (merit.violation <= self.ceiling)
+        return ((merit.violation < (1 - 1e-5) * violation) | lower).all() & (
+            merit.violation <= self.ceiling
+        )
 
 
 class Outcome(NamedTuple):
@@ -62,7 +61,7 @@ class Outcome(NamedTuple):
     w: Array
     length: Array
     accepted: Array
-    first_try: Array
+    unshortened: Array
     filter: Filter
 
 
@@ -98,32 +97,33 @@ def search(
     `weights` turns |c| into a violation. If `corrected`, the first try has Mehrotra's term.
     """
     box, w, stick = local.box, local.point.w, local.measure.yardstick
-    corrections = jnp.int32(K.get("soc", 0))
+    # The rollout corrects for the curvature of the dynamics; only curved rows need more.
+    corrections = 0 if program.has_linear_rows else 2
     eps = jnp.finfo(w.dtype).eps
     allowed = tolerated(local, barrier)
     residuals = beyond(local.expansion.residuals, allowed)
     noise = 2 * eps * stick.constraint_size
 
     def violation(c: Array) -> Array:
-        return (jnp.abs(beyond(c, noise)) * weights[None]).sum()
+        return (jnp.abs(beyond(c, noise)) * weights).sum()
 
     here = Merit(violation(residuals), local.measure.objective, crowding(box, w))
     pushed = box.central(barrier, local.distances)
     gradient = local.expansion.gradient - pushed[0] + pushed[1]
     rounding = jnp.abs(local.expansion.losses).sum() + len(w) * stick.loss
     rounding = 10 * eps * (rounding + barrier * jnp.abs(here.crowding))
-    ceiling = K.get("ceil", 1.0) * jnp.maximum(here.violation, len(w) * K.get("c2", 1.0))
+    ceiling = jnp.maximum(here.violation, len(w))
 
     def judge(trial: Array, c: Array, predicted: Array) -> tuple[Array, Array, Array]:
         """Whether to accept, whether for the objective's sake alone, and the violation."""
         there = Merit(violation(c), program.losses(trial).sum(), crowding(box, trial))
         change = there.objective - here.objective + barrier * (there.crowding - here.crowding)
-        descent = (here.violation <= K.get("tm", 1e-4)) & (-predicted > K.get("sw", 1.0) * stick.loss * here.violation**1.1)
+        descent = (here.violation <= 1e-4) & (-predicted > stick.loss * here.violation**1.1)
         improved = jnp.where(
             descent,
-            change <= K.get("eta", 1e-4) * predicted + rounding,
+            change <= 1e-4 * predicted + rounding,
             (there.violation <= (1 - 1e-5) * here.violation) & (here.violation > 0)
-            | (change <= rounding - K.get("gf", 1e-8) * stick.loss * here.violation),
+            | (change <= rounding - 1e-8 * stick.loss * here.violation),
         )
         relaxed = there._replace(objective=there.objective - rounding)
         finite = jnp.isfinite(change + there.violation)
@@ -138,19 +138,21 @@ def search(
         slope = jnp.where(number > 0, last.slope, (gradient * found.step.w).sum())
         trial = box.clip(w + length * found.step.w)
         remaining = local.expansion.residuals - length * residuals
-        if not program.blueprint.functions["transition"].is_affine:
-            roll = (number >= K.get("ro", -1.0)) & (here.violation <= K.get("rv", 1e9))
-            trial = when(roll, lambda line: rolled_out(program, box, line, system.factor.gains(), remaining), trial)
+        trial = rolled_out(program, box, trial, system.factor, remaining)
         trial, c = with_room_taken(program, box, trial, program.residuals(trial), remaining)
         c = beyond(c, allowed)
         correcting = fresh & (number > 0)
-        accepted, descent, reached = judge(trial, c, slope * jnp.where(correcting, last.length, length))
+        accepted, descent, reached = judge(
+            trial, c, slope * jnp.where(correcting, last.length, length)
+        )
         helps = jnp.where(
             number > 0, reached < 0.99 * last.violation, (reached >= here.violation) & (reached > 0)
         )
         keep = accepted | ~correcting
         return _Attempt(
-            jnp.where((number < 0) | helps | accepted, number + 1, jnp.maximum(number, corrections) + 1),
+            jnp.where(
+                (number < 0) | helps | accepted, number + 1, jnp.maximum(number, corrections) + 1
+            ),
             jnp.where(number < 0, residuals, length * last.residuals + c),
             reached,
             select(keep, found, last.kept),
@@ -169,5 +171,5 @@ def search(
         _Attempt(-corrected.astype(jnp.int32), residuals, zero, nowhere, zero + 1, zero, w, no, no),
     )
     filter_ = filter_.added(here, ~(tried.accepted & tried.descent) & (here.violation > 0))
-    first_try = tried.accepted & (tried.number <= corrections + 1)
-    return Outcome(tried.kept, tried.w, tried.length, tried.accepted, first_try, filter_)
+    unshortened = tried.accepted & (tried.number <= corrections + 1)
+    return Outcome(tried.kept, tried.w, tried.length, tried.accepted, unshortened, filter_)

@@ -7,7 +7,6 @@ from ...numerics.box import longest_step
 from ...numerics.newton import System
 from ...program import Point
 from .direction import Local, advance, beyond, direction, predict, tolerated
-from .start import K
 
 
 def step(local: Local, system: System, least_barrier: Array) -> Point:
@@ -17,7 +16,7 @@ def step(local: Local, system: System, least_barrier: Array) -> Point:
     barrier = jnp.maximum(barrier, least_barrier)
     residuals = beyond(local.expansion.residuals, tolerated(local, barrier))
     found = direction(local, system, barrier - second_order, residuals)
-    fraction = jnp.clip(1 - barrier / local.barrier, K.get("t0", 0.99), K.get("t1", 0.9999))
+    fraction = jnp.clip(1 - barrier / local.barrier, 0.99, 0.9999)
     fraction = jnp.where(local.barrier > 0, fraction, 1)
     primal, dual = (longest_step(rate, fraction) for rate in found[1:])
     return advance(local, found.step, primal, dual, dual)

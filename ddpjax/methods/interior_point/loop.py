@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,17 +12,19 @@ from ...program import Point, Program
 from ...solution import Residuals
 from ...status import RUNNING, Status
 from .. import optimality
-from ..base import Guess, Result, Stopping, empty_history, first_true, record, when
+from ..base import Guess, Result, Stopping, empty_history, first_true, record, select, when
 from . import linear, nonlinear, restoration
 from .direction import Local, factorise
 from .inertia import convexified
 from .nonlinear import Safeguards
 from .restoration import Restoration
-from .start import K, Start, start
+from .start import Start, start
 from .verdicts import proves_infeasible, runs_away
 
 # Iterations with no progress, near the limit of precision, after which to give up.
 _PATIENCE = 15
+_MOST_SHORT_STEPS = 5
+_MOST_FAILURES = 8
 
 
 def run(
@@ -36,7 +37,8 @@ def run(
     box = Box.of(program.bounds)
     first = start(program, guess, box, stopping.tol)
     loop = _Loop(program, box, first, stopping, smoothing, until_feasible)
-    return loop.finish(lax.while_loop(lambda state: state.status == RUNNING, loop.step, loop.init()))
+    last = lax.while_loop(lambda state: state.status == RUNNING, loop.step, loop.init())
+    return loop.finish(last)
 
 
 class _State(NamedTuple):
@@ -48,8 +50,8 @@ class _State(NamedTuple):
     shift: Array  # the last one that was needed
     best_error: Array
     idle: Array  # iterations since the best error
-    restarts: Array
     fled: Array  # whether the loss was seen to fall without limit
+    restarted: Array
     guards: Safeguards | None
     restoration: Restoration | None
 
@@ -63,10 +65,6 @@ class _Loop:
     smoothing: float
     until_feasible: Array | bool
 
-    @property
-    def tol(self) -> Array:
-        return self.stopping.tol
-
     def init(self) -> _State:
         program, zero = self.program, jnp.zeros((), self.program.dtype)
         stages, n, m = program.horizon + 1, program.n, program.m
@@ -79,16 +77,15 @@ class _Loop:
             shift=zero,
             best_error=zero + jnp.inf,
             idle=jnp.int32(0),
-            restarts=jnp.int32(0),
             fled=jnp.bool_(False),
+            restarted=jnp.bool_(False),
             guards=None if program.is_linear else Safeguards.first(self.first.barrier),
             restoration=None if program.is_linear else Restoration.idle(zero),
         )
 
     def step(self, state: _State) -> _State:
         """Judge the iterate, factorise there, and move on unless it is the last."""
-        restoring = state.fled if state.restoration is None else state.restoration.active
-        local = self._examine(state.point, restoring, 1.0 if state.restoration is None else jnp.where(restoring, state.restoration.loss_weight, 1))
+        local = self._examine(state)
         now = local.measure
         improved = now.error < 0.9 * state.best_error
         state = state._replace(
@@ -97,41 +94,14 @@ class _Loop:
             idle=jnp.where(improved, 0, state.idle + 1),
         )
         fleeing = runs_away(local, self.first, state.history[0, 0] - now.objective)
-        if not self.program.is_linear:
-            state = state._replace(fled=fleeing)
-        state = state._replace(status=self._status(state, local, restoring))
-        least_barrier = self.smoothing or (
-            K.get("lb", 0.03)
-            * self.tol
-            * now.yardstick.loss
-            / jnp.maximum(self.box.count / len(local.point.w), 1)
-        )
+        bounds_a_step = jnp.maximum(self.box.count / len(local.point.w), 1)
+        least = self.smoothing or 0.03 * self.stopping.tol * now.yardstick.loss / bounds_a_step
         move = self._linear_move if self.program.is_linear else self._nonlinear_move
-        state = move(state, local, jnp.asarray(least_barrier, self.program.dtype))
-        if not self.program.has_linear_constraints:
-            state = when(self._may_restart(state), self._restarted, state)
-        running = state.status == RUNNING
-        if self.program.is_linear:
-            # A ray proves nothing without a feasible point: start again, and seek one alone.
-            state = when(
-                fleeing & running & ~state.fled,
-                lambda state: state._replace(point=self.first.point, fled=jnp.bool_(True)),
-                state,
-            )
-        return state._replace(iteration=state.iteration + running)
-
-    def _may_restart(self, state: _State) -> Array:
-        """Under nonlinear constraints, infeasibility may be only local."""
-        in_time = 3 * state.iteration < self.stopping.max_iterations
-        return (state.status == Status.INFEASIBLE) & (state.restarts < 1) & in_time
-
-    def _restarted(self, state: _State) -> _State:
-        """Once more from the start. Softer equalities will lead along another path."""
-        return self.init()._replace(iteration=state.iteration, history=state.history, restarts=state.restarts + 1)
+        state = move(state, local, jnp.asarray(least, self.program.dtype), fleeing)
+        return state._replace(iteration=state.iteration + (state.status == RUNNING))
 
     def finish(self, state: _State) -> Result:
         objective, *residuals = state.history[state.iteration]
-        gains = Factor(state.factor[0], *state.factor).gains()
         return Result(
             state.point,
             objective,
@@ -139,15 +109,19 @@ class _Loop:
             state.iteration,
             state.history,
             Residuals(*residuals),
-            gains,
+            Factor(state.factor[0], *state.factor).gains(),
             self.first.scale,
             self.first.loss_unit,
         )
 
-    def _examine(self, point: Point, restoring: Array, weight) -> Local:
-        expansion = self.program.expand(point.w, point.y, weight)
-        if self.program.is_linear:
-            expansion = expansion._replace(gradient=jnp.where(restoring, 0, expansion.gradient))
+    def _examine(self, state: _State) -> Local:
+        point = state.point
+        if state.restoration is None:
+            expansion = self.program.expand(point.w, point.y)
+            expansion = expansion._replace(gradient=jnp.where(state.fled, 0, expansion.gradient))
+        else:
+            weight = jnp.where(state.restoration.active, state.restoration.loss_weight, 1)
+            expansion = self.program.expand(point.w, point.y, weight)
         now = optimality.measure(expansion, point, self.box, self.first.scale, self.first.loss_unit)
         distances = self.box.distances(point.w)
         if self.smoothing:
@@ -156,148 +130,159 @@ class _Loop:
             now = now._replace(residuals=now.residuals._replace(complementarity=error))
         return Local(self.box, point, distances, expansion, now)
 
-    def _status(self, state: _State, local: Local, restoring: Array) -> Array:
-        now, dtype = local.measure, self.program.dtype
-        eps = float(jnp.finfo(dtype).eps)
-        unbounded = state.fled & (now.residuals.primal <= (self.tol if self.program.is_linear else eps**0.25))
-        if state.restoration is None:
-            infeasible = proves_infeasible(local, local.point.y, 1e-2 / eps**0.5, self.tol)
-            stuck = jnp.bool_(False)
-        else:
-            assert state.guards is not None
-            infeasible = state.restoration.infeasible
-            stuck = state.restoration.stuck | (state.guards.failures > 8)
+    def _status(
+        self,
+        state: _State,
+        local: Local,
+        *,
+        diverted: Array,
+        infeasible: Array,
+        unbounded: Array,
+        stuck: Array | bool,
+    ) -> Array:
+        """While `diverted`, the multipliers are those of a search for feasibility."""
+        now, tol, eps = local.measure, self.stopping.tol, float(jnp.finfo(self.program.dtype).eps)
         stuck |= (state.idle > _PATIENCE) & (state.best_error < 1e3 * eps)
         stuck |= (state.idle > 4 * _PATIENCE) & (now.error < eps**0.4)
         solved = (
-            (now.error <= self.tol)
-            & ~restoring
-            & jnp.isfinite(now.slope.sum() + local.point.z.sum())
+            (now.error <= tol) & ~diverted & jnp.isfinite(now.slope.sum() + local.point.z.sum())
         )
         return first_true(
             (~optimality.is_finite(local.expansion), Status.NON_FINITE),
             (solved, Status.SMOOTHED if self.smoothing else Status.CONVERGED),
-            (self.until_feasible & (now.residuals.primal <= self.tol), Status.CONVERGED),
-            (infeasible & (now.residuals.primal > self.tol), Status.INFEASIBLE),
+            (self.until_feasible & (now.residuals.primal <= tol), Status.CONVERGED),
+            (infeasible & (now.residuals.primal > tol), Status.INFEASIBLE),
             (unbounded, Status.UNBOUNDED),
-            (stuck, Status.STALLED),
+            (jnp.asarray(stuck), Status.STALLED),
             (state.iteration >= self.stopping.max_iterations, Status.MAX_ITERATIONS),
             otherwise=RUNNING,
         )
 
-    def _linear_move(self, state: _State, local: Local, least_barrier: Array) -> _State:
-        loss = local.measure.yardstick.loss
+    def _linear_move(
+        self, state: _State, local: Local, least_barrier: Array, fleeing: Array
+    ) -> _State:
+        loss, tol = local.measure.yardstick.loss, self.stopping.tol
+        eps = float(jnp.finfo(loss.dtype).eps)
+        status = self._status(
+            state,
+            local,
+            diverted=state.fled,
+            infeasible=proves_infeasible(local, local.point.y, 1e-2 / eps**0.5, tol),
+            unbounded=state.fled & (local.measure.residuals.primal <= tol),
+            stuck=False,
+        )
         system = factorise(local, state.shift)
-        if K.get("v"):
-            jax.debug.print("{} f={:.8g} p={:.1e} d={:.1e} c={:.1e} mu={:.1e} L={:.1e} Y={:.1e} sh={:.1e} w={:.1e}", state.iteration, local.measure.objective, *local.measure.residuals, local.barrier, loss, local.measure.yardstick.largest_multiplier, state.shift, jnp.abs(local.point.w).max(), ordered=True)
-        state = state._replace(factor=(system.factor.root, system.factor.coupling))
+        # A ray proves nothing without a feasible point: start again, and seek one alone.
+        restart = fleeing & ~state.fled
 
-        def move(carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        def move() -> tuple[Point, Array]:
             moved = linear.step(local, system, least_barrier)
             # Rounding alone can break the factorisation; a trace of curvature mends it.
             fine = jnp.isfinite(moved.w.sum() + moved.y.sum())
-            raised = jnp.maximum(100 * state.shift, 1e3 * jnp.finfo(loss.dtype).eps * loss)
-            point = jax.tree.map(lambda new, old: jnp.where(fine, new, old), moved, carry[0])
-            return point, jnp.where(fine, state.shift / 3, raised)
+            shift = jnp.where(
+                fine, state.shift / 3, jnp.maximum(100 * state.shift, 1e3 * eps * loss)
+            )
+            return select(
+                restart, (self.first.point, 0 * shift), (select(fine, moved, state.point), shift)
+            )
 
-        point, shift = lax.cond(
-            state.status == RUNNING, move, lambda same: same, (state.point, state.shift)
+        point, shift = lax.cond(status == RUNNING, move, lambda: (state.point, state.shift))
+        factor = system.factor.root, system.factor.coupling
+        return state._replace(
+            point=point, status=status, factor=factor, shift=shift, fled=state.fled | restart
         )
-        return state._replace(point=point, shift=shift)
 
-    def _nonlinear_move(self, state: _State, local: Local, least_barrier: Array) -> _State:
-        program, guards, rescue = self.program, state.guards, state.restoration
+    def _nonlinear_move(
+        self, state: _State, local: Local, least_barrier: Array, fleeing: Array
+    ) -> _State:
+        guards, rescue, violation = state.guards, state.restoration, local.measure.residuals.primal
         assert guards is not None and rescue is not None
-        n, m, scale = program.n, program.m, self.first.scale
-        weights = 1 / jnp.concatenate([scale[:n], scale[n + m :]])
-        loss, running = local.measure.yardstick.loss, state.status == RUNNING
-        violated = local.measure.residuals.primal > self.tol
-        lost = (guards.failures > 0) | (guards.short_steps >= K.get("ss", 5))
-        entering = (
-            running
-            & ~rescue.active
-            & lost
-            & violated
-            & (local.measure.residuals.primal > K.get("rp", 1e-5))
+        status = self._status(
+            state,
+            local,
+            diverted=rescue.active,
+            infeasible=rescue.infeasible,
+            unbounded=fleeing & (violation < jnp.finfo(violation.dtype).eps ** 0.25),
+            stuck=rescue.stuck | (guards.failures > _MOST_FAILURES),
+        )
+        state = state._replace(status=status)
+        lost = (guards.failures > 0) | (guards.short_steps >= _MOST_SHORT_STEPS)
+        violated = violation > jnp.maximum(self.stopping.tol, 1e-5)
+        rescuing = rescue.active | ((status == RUNNING) & lost & violated)
+        state = when(
+            rescuing & (status == RUNNING), lambda state: self._restore(state, local), state
+        )
+        state = lax.cond(
+            rescuing | (status == Status.NON_FINITE),
+            lambda: state,
+            lambda: self._optimise(state, local, least_barrier),
+        )
+        if self.program.has_linear_constraints:
+            return state
+        # Here infeasibility may be only local, so try once more, along another path.
+        in_time = 3 * state.iteration < self.stopping.max_iterations
+        kept = {
+            "iteration": state.iteration,
+            "history": state.history,
+            "restarted": jnp.bool_(True),
+        }
+        again = (status == Status.INFEASIBLE) & ~state.restarted & in_time
+        return when(again, lambda _: self.init()._replace(**kept), state)
+
+    @property
+    def _weights(self) -> Array:
+        """They turn c into a violation."""
+        n, m = self.program.n, self.program.m
+        return 1 / jnp.concatenate([self.first.scale[:n], self.first.scale[n + m :]])[None]
+
+    def _optimise(self, state: _State, local: Local, least_barrier: Array) -> _State:
+        guards, loss = state.guards, local.measure.yardstick.loss
+        assert guards is not None
+        # After a failed search, more curvature turns the step towards steepest descent.
+        first = jnp.where(guards.failures > 0, jnp.maximum(30 * state.shift, 1e-4 * loss), 0)
+        give = local.measure.residuals.primal * jnp.where(state.restarted, 3e-2, 1e-3).astype(
+            loss.dtype
+        )
+        system, shift = convexified(
+            lambda shift: factorise(local, shift, give=give), first, state.shift, loss
+        )
+        point, guards = lax.cond(
+            state.status == RUNNING,
+            lambda: nonlinear.step(
+                self.program, local, system, guards, shift, least_barrier, self._weights
+            ),
+            lambda: (state.point, guards),
+        )
+        factor = system.factor.root, system.factor.coupling
+        return state._replace(
+            point=point,
+            guards=guards,
+            factor=factor,
+            shift=jnp.where(shift > 0, shift, state.shift),
         )
 
-        def optimise(state: _State) -> _State:
-            # After a failed search, more curvature turns the step towards steepest descent.
-            first = jnp.where(guards.failures > 0, jnp.maximum(30 * state.shift, 1e-4 * loss), 0)
-            system, shift = convexified(
-                lambda shift: factorise(local, shift, give=K.get("hk", 1e-3) * K.get("hr", 30.0) ** state.restarts * local.measure.residuals.primal), first, state.shift, loss
-            )
-            fresh = guards._replace(filter=guards.filter.cleared(guards.failures > 0))
-            point, after = lax.cond(
-                running,
-                lambda: nonlinear.step(
-                    program, local, system, fresh, shift, least_barrier, weights, program.bounded
-                ),
-                lambda: (state.point, guards),
-            )
-            if K.get("v"):
-                jax.debug.print(
-                    "{} f={:.8g} p={:.1e} d={:.1e} c={:.1e} mu={:.1e} L={:.1e} Y={:.1e} sh={:.1e} a={:.1e} bold={}",
-                    state.iteration,
-                    local.measure.objective,
-                    *local.measure.residuals,
-                    after.barrier,
-                    loss,
-                    local.measure.yardstick.largest_multiplier,
-                    shift,
-                    after.length,
-                    after.bold,
-                    ordered=True,
-                )
-            return state._replace(
-                point=point,
-                guards=after,
-                factor=(system.factor.root, system.factor.coupling),
-                shift=jnp.where(shift > 0, shift, state.shift),
-            )
-
-        def restore(state: _State) -> _State:
-            pinned = jnp.pad(self.box.fixed[1:, :n], ((0, 1), (0, 0)))
-            rweights = weights[None] * jnp.pad(jnp.where(pinned, K.get("rw", 1.0), 1), ((0, 0), (0, program.k)), constant_values=1)
-            entry = restoration.enter(local, rweights)
-            point, before = jax.tree.map(
-                lambda new, old: jnp.where(entering, new, old), entry, (local.point, rescue)
-            )
-            hessian = local.expansion.hessian
-            # On entry the Hessian at hand is the loss's, so the first step is Gauss-Newton's.
-            expansion = local.expansion._replace(hessian=jnp.where(entering, 0, hessian))
-            point, after = restoration.step(
-                program, local._replace(point=point, expansion=expansion), before, rweights, self.tol
-            )
-            if K.get("v"):
-                jax.debug.print(
-                    "{} R f={:.8g} p={:.1e} mu={:.1e} damp={:.1e} sh={:.1e} goal={:.1e}",
-                    state.iteration,
-                    local.measure.objective,
-                    local.measure.residuals.primal,
-                    after.barrier,
-                    after.damping,
-                    after.shift,
-                    after.goal,
-                    ordered=True,
-                )
-            barrier = jnp.minimum(
-                jnp.maximum(guards.barrier, K.get("rm", 1e-3) * loss), self.first.barrier + loss
-            )
-            central = self.box.central(barrier, self.box.distances(point.w))
-            point = Point(
-                point.w,
-                jnp.where(after.active, point.y, 0),
-                jnp.where(after.active, point.z, central),
-            )
-            zero = jnp.int32(0)
-            resumed = guards._replace(
-                barrier=barrier, bold=jnp.bool_(False), short_steps=zero, failures=zero
-            )
-            return state._replace(point=point, guards=resumed, restoration=after, shift=0 * loss)
-
-        rescuing = entering | rescue.active
-        state = when(rescuing & running, restore, state)
-        return lax.cond(
-            rescuing | (state.status == Status.NON_FINITE), lambda same: same, optimise, state
+    def _restore(self, state: _State, local: Local) -> _State:
+        guards, rescue, loss = state.guards, state.restoration, local.measure.yardstick.loss
+        assert guards is not None and rescue is not None and local.expansion.hessian is not None
+        point, before = select(
+            rescue.active, (local.point, rescue), restoration.enter(local, self._weights)
+        )
+        # On entry the Hessian at hand is the loss's, so the first step is Gauss-Newton's.
+        expansion = local.expansion._replace(
+            hessian=jnp.where(rescue.active, local.expansion.hessian, 0)
+        )
+        local = local._replace(point=point, expansion=expansion)
+        point, after = restoration.step(
+            self.program, local, before, self._weights, self.stopping.tol
+        )
+        barrier = jnp.minimum(jnp.maximum(guards.barrier, 1e-3 * loss), self.first.barrier + loss)
+        resumed = Point(
+            point.w, jnp.zeros_like(point.y), self.box.central(barrier, self.box.distances(point.w))
+        )
+        guards = Safeguards.first(barrier)._replace(bold=jnp.bool_(False), filter=guards.filter)
+        return state._replace(
+            point=select(after.active, point, resumed),
+            guards=guards,
+            restoration=after,
+            shift=0 * loss,
         )

@@ -7,15 +7,15 @@ until its own problem is roughly solved, as in the monotone method of Fiacco and
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ...numerics.box import longest_step
 from ...numerics.newton import System
 from ...program import Point, Program
+from ..base import select
 from . import line_search
-from .direction import Local, advance, predict
+from .direction import Local, predict
 from .line_search import Filter
-from .start import K
 
 
 class Safeguards(NamedTuple):
@@ -24,13 +24,11 @@ class Safeguards(NamedTuple):
     filter: Filter
     short_steps: Array  # in a row
     failures: Array  # of the line search, in a row
-    length: Array
 
     @classmethod
     def first(cls, barrier: Array) -> "Safeguards":
-        zero = jnp.int32(0)
         return cls(
-            barrier, jnp.bool_(K.get("b0", True)), Filter.empty(barrier.dtype), zero, zero, barrier
+            barrier, jnp.bool_(True), Filter.empty(barrier.dtype), jnp.int32(0), jnp.int32(0)
         )
 
 
@@ -42,54 +40,54 @@ def step(
     shift: Array,
     least_barrier: Array,
     weights: Array,
-    bounded: bool,
 ) -> tuple[Point, Safeguards]:
-    loss = local.measure.yardstick.loss
-    barrier, bold = guards.barrier, guards.bold & (shift == 0)
-    second_order = jnp.zeros((), loss.dtype)
-    if bounded:
-        proposed, second_order = predict(local, system)
-        barrier = jnp.where(
-            bold, jnp.maximum(proposed, _safe_barrier(local)), _held(local, barrier)
+    box, loss, bold = local.box, local.measure.yardstick.loss, guards.bold & (shift == 0)
+    barrier, second_order = least_barrier, jnp.zeros((), loss.dtype)
+    if program.bounded:
+        proposed, second_order = lax.cond(
+            bold,
+            lambda: _bold(local, system),
+            lambda: (_held(local, guards.barrier), jnp.zeros_like(local.distances)),
         )
-    barrier = jnp.maximum(barrier * bounded, least_barrier)
-    corrected = (bold | K.get("ac", False)) & bounded & (local.barrier > 3 * least_barrier)
+        barrier = jnp.maximum(proposed, least_barrier)
+    corrected = bold & program.bounded & (local.barrier > 3 * least_barrier)
     fraction = jnp.clip(1 - barrier / loss, 0.99, 0.9999)
-    filter_ = guards.filter.cleared((barrier != guards.barrier) & K.get("fr", False))
+    filter_ = guards.filter.cleared(guards.failures > 0)
     found = line_search.search(
         program, local, system, filter_, barrier, second_order, corrected, fraction, weights
     )
-    primal = found.length
-    dual = longest_step(found.direction.dual_shrinkage, fraction)
-    w, (_, y, z) = found.w, advance(local, found.direction.step, primal, dual, jnp.where(K.get("yf", False), jnp.maximum(primal, dual), primal))
+    primal, dual = found.length, longest_step(found.direction.dual_shrinkage, fraction)
     # Keep z/distance near the barrier's true curvature, or a step can ignore a bound.
-    central = local.box.central(barrier, local.box.distances(w))
-    moved = Point(w, y, jnp.clip(z, 1e-10 * central, 1e10 * central))
-    point = Point(
-        *(jnp.where(found.accepted, new, old) for new, old in zip(moved, local.point, strict=True))
-    )
-    earned = found.first_try & (jnp.minimum(primal, dual) > K.get("ba", 0.2))
-    solved = barrier < guards.barrier
+    central = box.central(barrier, box.distances(found.w))
+    z = jnp.clip(local.point.z + dual * found.direction.step.z, 1e-10 * central, 1e10 * central)
+    moved = Point(found.w, local.point.y + primal * found.direction.step.y, z)
+    point = select(found.accepted, moved, local.point)
+
+    earned = found.unshortened & (jnp.minimum(primal, dual) > 0.2) & (shift == 0)
+    earned &= bold | (barrier < guards.barrier)
     # A bold step that fell short has not reached the barrier that it aimed at.
-    reached = (local.box.distances(point.w) * point.z).sum() / local.box.count
-    barrier = jnp.where(bold, jnp.maximum(barrier, K.get("bk", 0.8) * reached), barrier)
-    jammed = (primal < K.get("ja", 0.1)) & (primal == longest_step(found.direction.primal_shrinkage, fraction)) & (local.measure.residuals.primal < K.get("jp", 1.0))
-    barrier = jnp.where(jammed, jnp.maximum(barrier, jnp.minimum(barrier * K.get("jr", 2.0), K.get("jm", 1e-2) * loss)), barrier)
+    reached = (box.distances(point.w) * point.z).sum() / box.count
+    barrier = jnp.where(bold, jnp.maximum(barrier, 0.8 * reached), barrier)
+    # Iterates that creep along the bounds need more room.
+    jammed = found.unshortened & (primal < 0.1) & (local.measure.residuals.primal < 1)
+    barrier = jnp.where(
+        jammed, jnp.maximum(barrier, jnp.minimum(2 * barrier, 1e-2 * loss)), barrier
+    )
     return point, Safeguards(
         barrier,
-        earned & (shift == 0) & (bold | solved | K.get("bs", False)),
+        earned,
         found.filter,
-        jnp.where(primal < K.get("sa", 1e-2), guards.short_steps + 1, 0),
+        jnp.where(primal < 1e-2, guards.short_steps + 1, 0),
         jnp.where(found.accepted, 0, guards.failures + 1),
-        jnp.where(found.accepted, primal, 0),
     )
 
 
-def _safe_barrier(local: Local) -> Array:
+def _bold(local: Local, system: System) -> tuple[Array, Array]:
     """The barrier must not run ahead of the other errors, or the iterates stick to bounds."""
+    proposed, second_order = predict(local, system)
     primal, dual, _ = local.measure.residuals
-    lagging = K.get("sb", 1e-3) * jnp.maximum(primal, dual) * local.measure.yardstick.loss
-    return jnp.minimum(lagging, K.get("sc", 0.5) * local.barrier)
+    lagging = 1e-3 * jnp.maximum(primal, dual) * local.measure.yardstick.loss
+    return jnp.maximum(proposed, jnp.minimum(lagging, 0.5 * local.barrier)), second_order
 
 
 def _held(local: Local, barrier: Array) -> Array:
@@ -97,5 +95,5 @@ def _held(local: Local, barrier: Array) -> Array:
     loss = local.measure.yardstick.loss
     off_centre = jnp.where(local.box.present, jnp.abs(local.distances * local.point.z - barrier), 0)
     error = jnp.maximum(jnp.maximum(primal, dual) * loss, off_centre.max())
-    lowered = barrier * jnp.minimum(K.get("km", 0.2), jnp.sqrt(barrier / loss) * K.get("ks", 1))
-    return jnp.where(error <= K.get("ke", 10) * barrier, lowered, barrier)
+    lowered = barrier * jnp.minimum(0.2, jnp.sqrt(barrier / loss))
+    return jnp.where(error <= 10 * barrier, lowered, barrier)

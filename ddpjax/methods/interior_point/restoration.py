@@ -7,12 +7,11 @@ from jax import Array, lax
 
 from ...numerics.box import longest_step
 from ...program import Point, Program
-from ..base import select, when
+from ..base import select
 from ..optimality import Yardstick
 from .direction import Local, advance, direction, factorise
 from .inertia import convexified
 from .line_search import crowding
-from .start import K
 from .trial import rolled_out
 from .verdicts import proves_infeasible
 
@@ -40,14 +39,14 @@ def _misfit(residuals: Array, weights: Array) -> Array:
 def enter(local: Local, weights: Array) -> tuple[Point, Restoration]:
     residuals = local.expansion.residuals
     misfit = _misfit(residuals, weights)
-    barrier = K.get("rb", 0.1) * misfit / local.box.count
+    barrier = 0.1 * misfit / local.box.count
     z = local.box.central(barrier, local.distances)
     state = Restoration.idle(0 * misfit)._replace(
         active=jnp.bool_(True),
-        goal=K.get("rg", 1e-2) * misfit,
+        goal=1e-2 * misfit,
         barrier=barrier,
-        loss_weight=K.get("rz", 10.0) * misfit / len(residuals) / local.measure.yardstick.loss,
-        damping=K.get("rd", 1.0) * jnp.ones_like(misfit),
+        loss_weight=10.0 * misfit / len(residuals) / local.measure.yardstick.loss,
+        damping=jnp.ones_like(misfit),
     )
     return Point(local.point.w, residuals * weights**2, z), state
 
@@ -56,17 +55,25 @@ def step(
     program: Program, local: Local, state: Restoration, weights: Array, tol: Array
 ) -> tuple[Point, Restoration]:
     """One Newton step. The expansion has the curvature of loss_weight·f + y·c, with y ≈ weights² c."""
-    box, (w, y, _), residuals = local.box, local.point, local.expansion.residuals
+    box, w, residuals = local.box, local.point.w, local.expansion.residuals
     misfit = _misfit(residuals, weights)
     unit = misfit / len(w)
     stick = local.measure.yardstick
     y = residuals * weights**2
-    slope = box.free(state.loss_weight * local.expansion.gradient + local.expansion.jacobian.transposed_times(y))
+    slope = box.free(
+        state.loss_weight * local.expansion.gradient + local.expansion.jacobian.transposed_times(y)
+    )
     # Pinned states must be stiff beside the defects, whose curvature is 1 on this scale.
     stick = Yardstick(stick.size, stick.constraint_size, unit, jnp.ones_like(unit))
-    local = local._replace(point=local.point._replace(y=y), measure=local.measure._replace(slope=slope, yardstick=stick))
+    local = local._replace(
+        point=local.point._replace(y=y),
+        measure=local.measure._replace(slope=slope, yardstick=stick),
+    )
     system, shift = convexified(
-        lambda shift: factorise(local, shift, 1 / weights**2), state.damping * unit, state.shift, unit
+        lambda shift: factorise(local, shift, jnp.broadcast_to(1 / weights**2, residuals.shape)),
+        state.damping * unit,
+        state.shift,
+        unit,
     )
     found = direction(local, system, state.barrier, jnp.zeros_like(residuals))
     pushed = box.central(state.barrier, local.distances)
@@ -77,14 +84,17 @@ def step(
     def shorten(last: tuple[Array, ...]) -> tuple[Array, ...]:
         length = last[0] / 2
         trial = box.clip(w + length * found.step.w)
-        if not program.blueprint.functions["transition"].is_affine:
-            remaining = residuals + length * found.step.y / weights**2
-            gains = system.factor.gains()
-            trial = when(jnp.bool_(K.get("rro", True)), lambda line: rolled_out(program, box, line, gains, remaining), trial)
+        remaining = residuals + length * found.step.y / weights**2
+        trial = rolled_out(program, box, trial, system.factor, remaining)
         c = program.residuals(trial)
         change = _misfit(c, weights) - misfit + state.barrier * (crowding(box, trial) - crowded)
         change += state.loss_weight * (program.losses(trial).sum() - local.measure.objective)
-        return length, jnp.isfinite(change) & (change <= 1e-4 * length * predicted + rounding), trial, c
+        return (
+            length,
+            jnp.isfinite(change) & (change <= 1e-4 * length * predicted + rounding),
+            trial,
+            c,
+        )
 
     longest = longest_step(found.primal_shrinkage, 0.99)
     length, accepted, trial, c = lax.while_loop(
@@ -93,18 +103,18 @@ def step(
         (2 * longest, jnp.bool_(False), w, residuals),
     )
     moved = advance(local, found.step, length, longest_step(found.dual_shrinkage, 0.99), length)
-    point = select(accepted, moved._replace(w=trial, y=jnp.where(K.get("ry", True), moved.y, c * weights**2)), local.point)
+    point = select(accepted, moved._replace(w=trial), local.point)
 
-    settled = -predicted <= jnp.maximum(state.barrier * box.count * K.get("rs", 0.1), rounding)
-    barrier = jnp.where(settled, K.get("rf", 0.1) * state.barrier, state.barrier)
-    barrier = jnp.clip(barrier, 1e-3 * rounding / box.count, K.get("rx", 1.0) * K.get("rb", 0.1) * misfit / box.count)
-    infeasible = proves_infeasible(local, y, K.get("rr", 10.0), tol)
+    settled = -predicted <= jnp.maximum(state.barrier * box.count * 0.1, rounding)
+    barrier = jnp.where(settled, 0.1 * state.barrier, state.barrier)
+    barrier = jnp.clip(barrier, 1e-3 * rounding / box.count, 0.1 * misfit / box.count)
+    infeasible = proves_infeasible(local, y, 10.0, tol)
     return point, Restoration(
         active=~(accepted & (_misfit(c, weights) <= state.goal)),
         goal=state.goal,
         barrier=barrier,
         loss_weight=state.loss_weight * jnp.minimum(barrier / state.barrier, 1),
-        damping=jnp.clip(state.damping * jnp.where(length == longest, K.get("rdd", 0.1), K.get("rdu", 10)), 1e-12, 1e6),
+        damping=jnp.clip(state.damping * jnp.where(length == longest, 0.1, 10), 1e-12, 1e6),
         shift=shift,
         infeasible=infeasible,
         stuck=~accepted & (state.damping >= 1e6),

@@ -1,8 +1,5 @@
 """The first iterate: strictly inside the bounds, with multipliers to match."""
 
-import json
-import os
-import zlib
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,24 +10,6 @@ from ...program import Point, Program
 from .. import optimality, scaling
 from ..base import Guess, select
 from ..scaling import column_scale, inside, rollout, room
-
-
-class _K:
-    vec = None
-    static = json.loads(os.environ.get("K", "{}"))
-    values = {}
-    def get(self, name, default=None):
-        if name in self.static or self.vec is None or default is None: return self.static.get(name, default)
-        v = self.vec[zlib.crc32(name.encode()) % 4099]
-        v = jnp.where(jnp.isnan(v), default, v)
-        return v > 0 if isinstance(default, bool) else v
-    def array(self):
-        import numpy as np
-        if not os.environ.get("TUNE"): return None
-        a = np.full(4099, np.nan)
-        for k, v in self.values.items(): a[zlib.crc32(k.encode()) % 4099] = v
-        return a
-K = _K()
 
 
 class Start(NamedTuple):
@@ -46,11 +25,11 @@ def start(program: Program, guess: Guess, box: Box, tol: Array) -> Start:
         cold = jnp.where(jnp.isfinite(guess.warm.w).all(), box.clip(guess.warm.w), cold)
     scale = column_scale(program, cold)
     # A linear program is solved fastest from deep inside; elsewhere the guess picks the optimum.
-    push = K.get("lpush", 0.3) if program.is_linear else K.get("push", 0.01)
+    push = 0.3 if program.is_linear else 0.1
     w = inside(box, cold, push * room(box, scale))
     w = _with_slacks(program, box, w, push * room(box, scale))
     loss_unit = scaling.loss_unit(program, box, w, scale)
-    barrier = (K.get("lmu", 0.3) if program.is_linear else K.get("mu", 0.1)) * loss_unit
+    barrier = (0.3 if program.is_linear else 0.1) * loss_unit
     y = jnp.zeros((len(w), program.n + program.k), w.dtype)
     point = Point(w, y, box.central(barrier, box.distances(w)))
     first = Start(point, scale, loss_unit, barrier)
@@ -83,9 +62,7 @@ def _warm(program: Program, warm: Point, box: Box, cold: Start, tol: Array) -> S
         + (jnp.abs(now.slope - point.z[0] + point.z[1]) * size).max(1) / loss
         + (distances * point.z).max((0, 2)) / loss
     )
-    level = jnp.where(
-        now.error <= tol, 1e-4 * tol, K.get("wl", 1e-2) * jnp.minimum(errors.mean(), 1)
-    )
+    level = jnp.where(now.error <= tol, 1e-4 * tol, 1e-2 * jnp.minimum(errors.mean(), 1))
     barrier = level * loss
 
     # Of each distance and its multiplier, the smaller is raised until their product is the barrier.
@@ -95,8 +72,6 @@ def _warm(program: Program, warm: Point, box: Box, cold: Start, tol: Array) -> S
     distances = box.distances(w)
     z = jnp.maximum(point.z, box.central(barrier, distances))
     barrier = jnp.maximum(barrier, (z * distances).sum() / box.count)
-    usable = jnp.isfinite(errors.sum()) & jnp.any(warm.y != 0) | (now.error <= tol) & jnp.isfinite(
-        errors.sum()
-    )
+    usable = jnp.isfinite(errors.sum()) & (jnp.any(warm.y != 0) | (now.error <= tol))
     warmed = cold._replace(point=Point(w, point.y, z), barrier=barrier)
     return select(usable, warmed, cold)

@@ -1,0 +1,119 @@
+"""ddpjax beside HiGHS and IPOPT on the generated problems, from the same guess.
+
+python -m benchmarks.robustness [--offset SEED] [FAMILY ...]
+"""
+
+import argparse
+import collections
+import concurrent.futures
+import multiprocessing
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import ddpjax
+
+from . import kkt
+from .generator import FAMILIES, generate
+from .peers import Transcription
+
+
+class Outcome(NamedTuple):
+    name: str
+    linear: bool
+    status: str
+    right: bool  # the status is the true one, and a linear optimum is HiGHS's
+    false_claim: bool  # CONVERGED, but the independent checker disagrees
+    peer_solved: bool
+    gap: float  # our objective less the peer's, relative
+    iterations: int
+    peer_iterations: int
+
+
+def compare(family, seed):
+    case = generate(family, seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ddpjax.SolveWarning)
+        solution = case.solve()
+    status, transcription = ddpjax.Status(int(solution.status)).name, Transcription(case)
+    if case.linear:
+        peer = transcription.highs(unit=np.max(case.state_bounds[1]))()
+    else:
+        peer = transcription.ipopt()()
+    gap = (float(solution.objective) - peer.objective) / (abs(peer.objective) or 1)
+    if case.linear:
+        right = (
+            abs(gap) < 1e-6 and status == "CONVERGED"
+            if peer.solved
+            else status == peer.status.upper()
+        )
+    else:
+        right = status == "CONVERGED"
+    false_claim = status == "CONVERGED" and not np.max(kkt.errors(case, solution)) < 1e-6
+    return Outcome(
+        case.name,
+        case.linear,
+        status,
+        right,
+        false_claim,
+        peer.solved,
+        gap,
+        int(solution.iterations),
+        peer.iterations,
+    )
+
+
+def run_family(family, offset):
+    jax.config.update("jax_enable_x64", True)
+    return [compare(family, offset + seed) for seed in range(FAMILIES[family][1])]
+
+
+def row(kind, outcomes):
+    both = [o for o in outcomes if o.status == "CONVERGED" and o.peer_solved]
+    cells = [
+        len(outcomes),
+        sum(o.right for o in outcomes),
+        sum(o.peer_solved or o.linear for o in outcomes),
+        sum(o.gap < -1e-6 for o in both),
+        sum(o.gap > 1e-6 for o in both),
+        *(f"{np.median([o[i] for o in both or outcomes]):.0f}" for i in (-2, -1)),
+    ]
+    return f"| {kind} | {' | '.join(map(str, cells))} |"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("families", nargs="*", default=list(FAMILIES))
+    parser.add_argument("--offset", type=int, default=0, help="the first seed")
+    options, kinds = parser.parse_args(), collections.defaultdict(list)
+    with concurrent.futures.ProcessPoolExecutor(
+        mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=8
+    ) as pool:
+        runs = {
+            family: pool.submit(run_family, family, options.offset) for family in options.families
+        }
+        for family, run in runs.items():
+            kinds[family.rstrip("0123456789 ")] += run.result()
+    everything = [outcome for outcomes in kinds.values() for outcome in outcomes]
+    nonlinear = [outcome for outcome in everything if not outcome.linear]
+    print(
+        "| Kind | Cases | ddpjax right | Peer right | Ours better | Peer's better | Our iterations | Peer's |"
+    )
+    print("|---" * 8 + "|")
+    for kind, outcomes in {**kinds, "all nonlinear": nonlinear}.items():
+        if outcomes:
+            print(row(kind, outcomes))
+    theirs = [outcome for outcome in nonlinear if outcome.peer_solved]
+    print(
+        f"\nOf the {len(theirs)} nonlinear cases that IPOPT solves, ddpjax solves {sum(o.right for o in theirs)}."
+    )
+    print(f"False claims of CONVERGED: {sum(outcome.false_claim for outcome in everything)}.")
+    for outcome in everything:
+        if outcome.false_claim or not outcome.right:
+            print(outcome)
+
+
+if __name__ == "__main__":
+    main()

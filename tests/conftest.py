@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Commands under test must not write to the user's cache."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def data():
+    if not DATA.is_dir():
+        pytest.skip("the real records (../shared/data) are absent")
+    return DATA
+
+
+@pytest.fixture
+def model(tmp_path):
+    """Writes a model and its files, and loads it."""
+    from ddpjax import reservoirs
+
+    def load(text, **files):
+        for name, content in files.items():
+            content = content.encode() if isinstance(content, str) else content
+            (tmp_path / f"{name}.csv").write_bytes(content)
+        (tmp_path / "model.toml").write_text(f"format = 1\n{text}", "utf-8")
+        return reservoirs.load(tmp_path)
+
+    return load

@@ -1,0 +1,94 @@
+"""The command line, and the files that it writes."""
+
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ddpjax
+from ddpjax import reservoirs
+from ddpjax.cli import main, runtime
+
+RELEASED = Path(__file__).parent / "released"
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(runtime, "use_compilation_cache", lambda: None)
+
+
+def test_json_is_all_that_is_printed():
+    command = [sys.executable, "-m", "ddpjax", "solve", "four-reservoir-2", "--json"]
+    done = subprocess.run(command, capture_output=True, check=True, cwd=Path(__file__).parents[1])
+    result = json.loads(done.stdout)
+    assert result["status"] == "converged" and not done.stderr
+    assert_allclose(result["benefit"], 308.2915, rtol=1e-7)
+    assert len(result["history"]) == result["iterations"] + 1
+    lengths = [len(result["reservoirs"]["r4"][name]) for name in ("storage", "release", "water_value")]
+    assert lengths == [13, 12, 12]
+
+
+def test_exit_statuses(capsys):
+    assert main(["solve", "four-reservoir-2", "--max-iterations", "2", "--json"]) == 1
+    assert json.loads(capsys.readouterr().out)["status"] == "max_iterations"
+    assert main(["solve", "ten-reservoirs"]) == 2
+    assert 'Did you mean "ten-reservoir"' in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert ddpjax.__version__ in capsys.readouterr().out
+
+
+def test_every_bundled_model_is_listed_and_valid(capsys):
+    assert main(["models"]) == 0
+    names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
+    assert len(names) == 5 and [main(["check", name]) for name in names] == [0] * 5
+
+
+def test_the_tutorial_leads_to_a_report(capsys):
+    assert main(["init", "river"]) == 0
+    assert main(["init", "river"]) == 2
+    assert main(["check", "river"]) == 0
+    assert main(["solve", "river", "--out", "river/results"]) == 0
+    page = Path("river/results/report.html").read_text("utf-8")
+    assert page.count("data:image/png") == 6 and "perfect foresight" in page and "http" not in page.split("<img")[0]
+    assert main(["solve", "river", "--out", "river/results"]) == 2
+    assert "--force" in capsys.readouterr().err
+    assert main(["simulate", "river", "--releases", "river/flows.csv", "--out", "river/results", "--force"]) == 1
+    assert 'outflow.min of "lower"' in capsys.readouterr().err
+
+
+def test_names_stay_text():
+    name = "=cmd|<script>$x^$"
+    main(["init", "--from", "four-reservoir-2"])
+    text = Path("model.toml").read_text("utf-8")
+    Path("model.toml").write_text(text.replace('name = "r1"', f'name = "{name}"'), "utf-8")
+    assert main(["solve", ".", "--out", "out"]) == 0
+    assert "<script>" not in Path("out/report.html").read_text("utf-8")
+    assert f",'{name}," in Path("out/plan.csv").read_text("utf-8")
+    assert reservoirs.read_results("out")[1]["reservoir"][0] == name
+
+
+def test_ensemble_quantiles_leave_out_failures(capsys):
+    inflow = reservoirs.load("four-reservoir-2").problem.params["inflow"][:, :1]
+    np.savetxt("traces.csv", inflow * [[0.9, 1, 1.05, 40]], delimiter=",", header="dry,usual,wet,flood", comments="")
+    assert main(["ensemble", "four-reservoir-2", "--inflow", "r1=traces.csv", "--out", "out"]) == 1
+    assert '"flood": infeasible' in capsys.readouterr().err
+    summary, frame = reservoirs.read_results("out")
+    assert_allclose(summary["benefit_quantiles"]["0.5"], 308.2915, rtol=1e-7)
+    assert len(frame) == 5 * 12 * 4
+
+
+def test_format_1_still_opens():
+    """The files in released/ are never edited: every later version must read them."""
+    folder = shutil.copytree(RELEASED / "format-1", "copy")
+    summary, frame = reservoirs.read_results(f"{folder}/results")
+    plan = reservoirs.load(folder).solve()
+    assert_allclose(plan.benefit, summary["benefit"], rtol=1e-6)
+    assert set(plan.to_frame()) | {"status"} >= set(frame)
+    assert_allclose(frame["storage"][::2], summary["reservoirs"]["upper"]["storage"][1:])

@@ -1,0 +1,153 @@
+"""Implicit derivatives against central differences and HiGHS."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ddpjax
+from benchmarks.peers import Transcription
+from benchmarks.reference import CASES
+
+GUESS = np.zeros((8, 2))
+THETA = np.array([1.0, 0.3, 0.5, 0.9, 0.45, 0.35])
+
+
+def problem_of(theta):
+    """θ enters by params, a closure, the first state and each kind of bound."""
+    weight, bend, start, most, least, cap = theta
+    wanted = jnp.array(
+        [[2, 0], [0.2, 0.1], [0, 1.5], [0.3, 0], [0.5, 0.2], [0.6, 0], [0, -0.5], [0, 0]]
+    )
+    return ddpjax.Problem(
+        lambda x, p, t, w: w * jnp.sum((p - wanted[t]) ** 2) + 0.05 * jnp.sum(x**4),
+        lambda x, p, t, w: x + 0.3 - 0.5 * p + 0.1 * bend * jnp.sin(x[::-1]),
+        jnp.stack([start + 0.4, 1.0]),
+        8,
+        control_bounds=(-1, jnp.stack([most, 5.0])),
+        state_bounds=(-5, jnp.stack([least + 0.6, 9.0])),
+        inequality=lambda x, p, t, w: p[1] - cap * (1 + 0.2 * x[1] ** 2),
+        params=weight,
+    )
+
+
+def outputs(method, theta, guess=GUESS):
+    solution = ddpjax.solve(problem_of(theta), guess, method=method, tol=1e-11)
+    return jnp.concatenate(
+        [solution.objective[None], solution.states.ravel(), solution.controls.ravel()]
+    )
+
+
+def differences(function, theta, h=1e-4):
+    return np.stack(
+        [(function(theta + d) - function(theta - d)) / (2 * h) for d in h * np.eye(len(theta))], -1
+    )
+
+
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(ddpjax.InteriorPoint(), marks=pytest.mark.core), ddpjax.ActiveSet()],
+    ids=type,
+)
+def test_first_and_second_derivatives(method):
+    function = functools.partial(outputs, method)
+
+    def picked(theta):
+        values = function(theta)
+        return jnp.stack([values[0], jnp.sum(values[1:] ** 2)])
+
+    @jax.jit
+    def everything(theta):
+        def reverse(theta):
+            return (jax.jacrev(picked)(theta),) * 2
+
+        return jax.jacfwd(reverse, has_aux=True)(theta)
+
+    forward = jax.jit(jax.jacfwd(lambda theta: (function(theta),) * 2, has_aux=True))
+    slopes, values = forward(THETA)
+    assert (np.abs(slopes[0]) > 1e-3).all(), "every bound and constraint must be active"
+    expected = differences(lambda theta: forward(theta)[1], THETA)
+    assert_allclose(slopes, expected, rtol=1e-5, atol=1e-6)
+    second, reverse = everything(THETA)
+    assert_allclose(reverse, [expected[0], 2 * values[1:] @ expected[1:]], rtol=1e-5)
+    assert_allclose(
+        second, differences(lambda theta: everything(theta)[1], THETA), rtol=1e-3, atol=1e-5
+    )
+
+
+def test_an_optimal_warm_start_gives_the_same_derivative():
+    method = ddpjax.InteriorPoint()
+    warm = ddpjax.solve(problem_of(THETA), GUESS, tol=1e-11)
+    slopes = jax.jit(jax.jacfwd(lambda theta: outputs(method, theta, warm)))(THETA)
+    expected = differences(lambda theta: outputs(method, jnp.asarray(theta)), THETA)
+    assert_allclose(slopes, expected, rtol=1e-5, atol=1e-6)
+
+
+def with_inflow(problem, inflow):
+    return problem.replace(params={**problem.params, "inflow": inflow})
+
+
+@pytest.mark.core
+def test_water_values_match_the_costates_and_highs():
+    case = CASES["ten-reservoir"]()
+    problem, inflow = case.problem(), case.series["inflow"]
+    slopes = jax.grad(lambda q: ddpjax.solve(with_inflow(problem, q), case.guess).objective)(inflow)
+    assert_allclose(slopes, case.solve().costates[1:], atol=1e-9)
+
+    def duals(change):
+        changed = case.replace(series={**case.series, "inflow": inflow + change})
+        return Transcription(changed).highs()().multipliers.reshape(inflow.shape)
+
+    # A dual is unique where slight changes of the inflow in opposite directions leave it alone.
+    nudges = 1e-5 * np.random.default_rng(0).normal(size=(8, *inflow.shape))
+    nearby = np.array([duals(nudge) for nudge in (*nudges, *-nudges)])
+    unique = np.ptp(nearby, axis=0) < 1e-9
+    assert unique.mean() > 0.5
+    assert_allclose(slopes[unique], duals(0)[unique], atol=1e-5)
+
+
+@pytest.mark.parametrize("mode", ["nan", "zero"])
+def test_a_failed_member_spoils_only_its_own_derivative(mode):
+    case = CASES["four-reservoir-1"]()
+
+    def function(scale):
+        problem = with_inflow(case.problem(), scale * case.series["inflow"])
+        solution = ddpjax.solve(problem, case.guess, failed_derivative=mode)
+        return solution.objective + solution.controls.sum()
+
+    slopes = jax.jit(jax.vmap(jax.grad(function)))(jnp.array([1.0, 9.0, jnp.nan]))
+    assert np.isfinite(slopes[0]) and slopes[0] != 0
+    assert_allclose(slopes[1:], np.nan if mode == "nan" else 0)
+
+
+def test_smoothing_gives_a_linear_plan_a_slope_in_its_prices():
+    case = CASES["four-reservoir-2"]()
+    direction = np.random.default_rng(0).normal(size=case.guess.shape)
+
+    @jax.jit
+    def plan(step):
+        problem = case.problem()
+        prices = problem.params["benefit"] + step * direction
+        problem = problem.replace(params={**problem.params, "benefit": prices})
+        return ddpjax.solve(
+            problem, case.guess, method=ddpjax.InteriorPoint(barrier=0.05), tol=1e-11
+        ).controls
+
+    def both(step):
+        return jax.jvp(plan, (step,), (1.0,))
+
+    slopes = both(0.0)[1]
+    assert np.abs(slopes).max() > 0.5
+    assert_allclose(slopes, (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, atol=1e-4)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("method", [ddpjax.InteriorPoint(), ddpjax.ActiveSet()], ids=type)
+def test_the_gradient_lowers_for_accelerators(platform, method):
+    function = jax.jit(jax.vmap(jax.grad(lambda theta: outputs(method, theta).sum())))
+    text = jax.export.export(function, platforms=[platform])(np.stack([THETA] * 2)).mlir_module()
+    assert "callback" not in text and "xla_cpu_small_call" not in text and "lapack" not in text
