@@ -147,8 +147,10 @@ class Program:
             value = u - self.call("control_bounds", x, u, t, 1)
         else:
             value = self.call(name, x, u, t)
+        if is_equality(name):
+            return value
         # A limit at infinity becomes a constraint that always holds.
-        return value if is_equality(name) else jnp.where(value <= -INFINITE, -1, value)
+        return jnp.where(value <= (-INFINITE if name.startswith("control") else -jnp.inf), -1, value)
 
     def _rows(self, names: tuple[str, ...], v: Array, t: Array) -> Array:
         parts = [

@@ -101,15 +101,11 @@ def _derivative(
             slope = slope - pull[0] + pull[1]
         return slope, program.residuals(w)
 
-    def on_bounds(program: Program) -> Array:
-        """w, with the held variables following their bounds to first order."""
-        target = jnp.where(active, program.bounds, 0).sum(0)
-        return w + (target - lax.stop_gradient(target))
-
-    def partial(program: Program) -> Any:
-        return on_bounds(program), conditions(program, on_bounds(program), y)
-
-    forced, (on_slope, on_residuals) = along(partial)
+    # The held variables follow their bounds.
+    forced = along(lambda moved: jnp.where(active, moved.bounds, 0).sum(0))
+    direct = along(lambda moved: conditions(moved, w, y))
+    dragged = jax.jvp(lambda w: conditions(program, w, y), (w,), (forced,))[1]
+    on_slope, on_residuals = jax.tree.map(jnp.add, direct, dragged)
     curvature = (
         (barrier_pull(program, w) ** 2).sum(0) / smoothing if smoothing else jnp.zeros_like(w)
     )
@@ -174,15 +170,25 @@ def _solve_held(
     zero = jnp.zeros((), curvature.dtype)
     system, _ = convexified(factorise, zero, zero, 1e-6 * stick.loss)
 
-    def solve(multiply: Callable[..., Any], target: tuple[Array, Array]) -> tuple[Array, Array]:
+    # One array, since JAX cannot transpose a solve whose right side is constant in part.
+    def joined(step: tuple[Array, Array]) -> Array:
+        return jnp.concatenate(step, 1)
+
+    def parted(step: Array) -> tuple[Array, Array]:
+        return step[:, : held.shape[1]], step[:, held.shape[1] :]
+
+    def solve(multiply: Callable[[Array], Array], target: Array) -> Array:
         """The factor is regularised; refinement against the true system removes that."""
 
-        def refine(_: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            slope, residuals = jax.tree.map(jnp.subtract, multiply(step), target)
+        def refine(_: Array, step: Array) -> Array:
+            slope, residuals = parted(multiply(step) - target)
             dw, dy = newton.solve(system, jnp.where(held, 0, slope), residuals)
-            return jnp.where(held, target[0], step[0] + dw), step[1] + dy
+            return step + joined((jnp.where(held, -slope, dw), dy))
 
-        return lax.fori_loop(0, _REFINEMENTS, refine, jax.tree.map(jnp.zeros_like, target))
+        return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(target))
 
-    free, dy = lax.custom_linear_solve(multiply, right_side, solve, symmetric=True)
+    found = lax.custom_linear_solve(
+        lambda step: joined(multiply(parted(step))), joined(right_side), solve, symmetric=True
+    )
+    free, dy = parted(found)
     return jnp.where(held, 0, free), dy

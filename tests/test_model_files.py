@@ -30,7 +30,7 @@ def inflow(loaded):
     ("text", "message"),
     [
         (PLAIN + "relase.max = 1", 'unknown key relase of "a". Did you mean "release"'),
-        (PLAIN + "release.max = { fiel = 1 }", 'Did you mean "file"'),
+        (PLAIN + "release.max = { colum = 1 }", 'Did you mean "column"'),
         (PLAIN + 'downstream = "a"', "cycle"),
         (PLAIN + 'downstream = "A"', 'Did you mean "a"'),
         (PLAIN + "inflow = [1, 2]", "has 2 values but the model has 3 steps"),

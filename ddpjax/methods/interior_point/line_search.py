@@ -1,5 +1,6 @@
 """The filter line search of Wächter and Biegler (2006), with second-order corrections."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -138,7 +139,9 @@ def search(
         slope = jnp.where(number > 0, last.slope, (gradient * found.step.w).sum())
         trial = box.clip(w + length * found.step.w)
         remaining = local.expansion.residuals - length * residuals
-        trial = rolled_out(program, box, trial, system.factor, remaining)
+        roll = functools.partial(rolled_out, program, box, factor=system.factor, defects=remaining)
+        # A rollout is sequential, and with no bounds in the way the plain step usually serves.
+        trial = roll(trial) if program.bounded else when(number > 0, roll, trial)
         trial, c = with_room_taken(program, box, trial, program.residuals(trial), remaining)
         c = beyond(c, allowed)
         correcting = fresh & (number > 0)

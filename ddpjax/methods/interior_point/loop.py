@@ -1,6 +1,7 @@
 """The iteration: judge the iterate, factorise there, and take the step that suits the program."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from ...solution import Residuals
 from ...status import RUNNING, Status
 from .. import optimality
 from ..base import Guess, Result, Stopping, empty_history, first_true, record, select, when
-from . import linear, nonlinear, restoration
+from . import leap, linear, nonlinear, restoration
 from .direction import Local, factorise
 from .inertia import convexified
 from .nonlinear import Safeguards
@@ -37,7 +38,11 @@ def run(
     box = Box.of(program.bounds)
     first = start(program, guess, box, stopping.tol)
     loop = _Loop(program, box, first, stopping, smoothing, until_feasible)
-    last = lax.while_loop(lambda state: state.status == RUNNING, loop.step, loop.init())
+    state = loop.init()
+    if first.leaps is not None and program.bounded and not (smoothing or program.is_linear):
+        leaps = leap.Leaps(first.leaps, jnp.int32(first.point.z.size))
+        state = state._replace(point=select(first.leaps > 0, first.leap, first.point), leaps=leaps)
+    last = lax.while_loop(lambda state: state.status == RUNNING, loop.step, state)
     return loop.finish(last)
 
 
@@ -52,6 +57,7 @@ class _State(NamedTuple):
     idle: Array  # iterations since the best error
     fled: Array  # whether the loss was seen to fall without limit
     restarted: Array
+    leaps: leap.Leaps | None
     guards: Safeguards | None
     restoration: Restoration | None
 
@@ -79,6 +85,7 @@ class _Loop:
             idle=jnp.int32(0),
             fled=jnp.bool_(False),
             restarted=jnp.bool_(False),
+            leaps=None,
             guards=None if program.is_linear else Safeguards.first(self.first.barrier),
             restoration=None if program.is_linear else Restoration.idle(zero),
         )
@@ -97,7 +104,13 @@ class _Loop:
         bounds_a_step = jnp.maximum(self.box.count / len(local.point.w), 1)
         least = self.smoothing or 0.03 * self.stopping.tol * now.yardstick.loss / bounds_a_step
         move = self._linear_move if self.program.is_linear else self._nonlinear_move
-        state = move(state, local, jnp.asarray(least, self.program.dtype), fleeing)
+        move = functools.partial(move, state, local, jnp.asarray(least, self.program.dtype), fleeing)
+        if state.leaps is None:
+            state = move()
+        else:
+            leaping = (state.leaps.left > 0) & ~(now.error <= self.stopping.tol)
+            leaping &= state.iteration < self.stopping.max_iterations
+            state = lax.cond(leaping, lambda: self._leap(state, local), move)
         return state._replace(iteration=state.iteration + (state.status == RUNNING))
 
     def finish(self, state: _State) -> Result:
@@ -157,6 +170,11 @@ class _Loop:
             (state.iteration >= self.stopping.max_iterations, Status.MAX_ITERATIONS),
             otherwise=RUNNING,
         )
+
+    def _leap(self, state: _State, local: Local) -> _State:
+        assert state.leaps is not None
+        point, leaps = leap.step(local, state.leaps, self.first.point, self.stopping.tol)
+        return state._replace(point=point, leaps=leaps, best_error=state.best_error + jnp.inf)
 
     def _linear_move(
         self, state: _State, local: Local, least_barrier: Array, fleeing: Array
@@ -224,7 +242,7 @@ class _Loop:
         kept = {
             "iteration": state.iteration,
             "history": state.history,
-            "restarted": jnp.bool_(True),
+            "restarted": jnp.bool_(True), "leaps": state.leaps,
         }
         again = (status == Status.INFEASIBLE) & ~state.restarted & in_time
         return when(again, lambda _: self.init()._replace(**kept), state)

@@ -10,6 +10,7 @@ from ...program import Point, Program
 from .. import optimality, scaling
 from ..base import Guess, select
 from ..scaling import column_scale, inside, rollout, room
+from . import leap
 
 
 class Start(NamedTuple):
@@ -17,6 +18,8 @@ class Start(NamedTuple):
     scale: Array
     loss_unit: Array
     barrier: Array
+    leap: Point | None = None  # from a warm start: where to try whole steps from
+    leaps: Array | None = None  # and how many
 
 
 def start(program: Program, guess: Guess, box: Box, tol: Array) -> Start:
@@ -62,7 +65,7 @@ def _warm(program: Program, warm: Point, box: Box, cold: Start, tol: Array) -> S
         + (jnp.abs(now.slope - point.z[0] + point.z[1]) * size).max(1) / loss
         + (distances * point.z).max((0, 2)) / loss
     )
-    level = jnp.where(now.error <= tol, 1e-4 * tol, 1e-2 * jnp.minimum(errors.mean(), 1))
+    level = jnp.where(now.error <= tol, 1e-4 * tol, jnp.minimum(0.3 * errors.mean(), 0.1))
     barrier = level * loss
 
     # Of each distance and its multiplier, the smaller is raised until their product is the barrier.
@@ -74,4 +77,6 @@ def _warm(program: Program, warm: Point, box: Box, cold: Start, tol: Array) -> S
     barrier = jnp.maximum(barrier, (z * distances).sum() / box.count)
     usable = jnp.isfinite(errors.sum()) & (jnp.any(warm.y != 0) | (now.error <= tol))
     warmed = cold._replace(point=Point(w, point.y, z), barrier=barrier)
-    return select(usable, warmed, cold)
+    leaps = jnp.where(usable & (now.error > tol), jnp.int32(leap.MOST_LEAPS), 0)
+    bold = leap.settled(box, point, now.yardstick, tol)
+    return select(usable, warmed, cold)._replace(leap=bold, leaps=leaps)

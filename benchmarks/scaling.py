@@ -1,0 +1,82 @@
+"""Growth with the horizon and with the number of reservoirs. Writes docs/scaling.png."""
+
+import time
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import ddpjax
+
+from .peers import Transcription
+from .reference import ROOT, paper, river, routing
+from .speed import alone
+from .timing import seconds
+
+HORIZONS, SIZES = (1200, 12_000, 120_000), (10, 30, 100)
+
+
+def network(n, steps=365):
+    """A random tree whose reservoirs each hold a month of the flow through them."""
+    random = np.random.default_rng(0)
+    matrix = routing([int(random.integers(i + 1, min(n, i + 6))) for i in range(n - 1)] + [None])
+    season = 1 + 0.6 * np.sin(2 * np.pi * np.arange(steps) / 365)
+    inflow = season[:, None] * random.uniform(0.5, 1.5, (steps, n))
+    through = np.linalg.solve(-matrix, inflow.mean(0))
+    return river(
+        f"{n} x {steps}",
+        matrix,
+        inflow,
+        random.uniform(1, 3, (steps, n)),
+        initial_state=15 * through,
+        terminal_state=15 * through,
+        guess=np.tile(through, (steps, 1)),
+        control_bounds=(0.0, 2 * through),
+        state_bounds=(0.0, 30 * through),
+    )
+
+
+def measure(case):
+    """Compile seconds, iterations, ms for each, MB of working memory, and the objective."""
+    arguments, started = (case.problem(), jax.device_put(case.guess)), time.perf_counter()
+    compiled = jax.jit(ddpjax.solve).lower(*arguments).compile()
+    compiling, solution = time.perf_counter() - started, compiled(*arguments)
+    assert solution.success
+    taken, memory = seconds(lambda: compiled(*arguments)), compiled.memory_analysis()
+    megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
+    return compiling, int(solution.iterations), 1e3 * taken / int(solution.iterations), megabytes, float(solution.objective)
+
+
+def by_horizon(steps):
+    return measure(paper("four-reservoir-2", steps // 12))
+
+
+def by_size(n):
+    found = measure(case := network(n))
+    if n == SIZES[-1]:
+        peer = Transcription(case).highs("ipm")()
+        assert abs(found[-1] / peer.objective - 1) < 1e-6
+        ours = found[1] * found[2] / 1e3
+        print(f"100 x 365: {ours:.1f} s; HiGHS IPM {peer.seconds:.1f} s; ratio {peer.seconds / ours:.1f}", flush=True)
+    return found
+
+
+def main():
+    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    panels = figure.subplots(2, 2).T
+    studies = (("steps, 4 reservoirs", HORIZONS, by_horizon, (1, 1)), ("reservoirs, 365 steps", SIZES, by_size, (3, 2)))
+    for (label, counts, function, powers), pair in zip(studies, panels, strict=True):
+        rows = np.array([alone(function, count) for count in counts])
+        print(f"| {label} | Compile (s) | Iterations | ms an iteration | MB |\n" + "|---" * 5 + "|")
+        for count, row in zip(counts, rows, strict=True):
+            print(f"| {count:,} | {row[0]:.1f} | {row[1]:.0f} | {row[2]:.1f} | {row[3]:.1f} |")
+        for axes, values, power, unit in zip(pair, rows.T[2:4], powers, ("ms an iteration", "MB"), strict=True):
+            axes.loglog(counts, values, "o-", label="measured")
+            axes.loglog(counts, values[0] * (np.array(counts) / counts[0]) ** power, ":", color="grey", label=f"power {power}")
+            axes.set(xlabel=label, ylabel=unit)
+            axes.legend()
+    figure.savefig(ROOT / "docs" / "scaling.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
