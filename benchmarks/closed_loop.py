@@ -11,7 +11,7 @@ from .timing import in_turn
 
 
 def tracking_run(warm_start, steps=48, window=12):
-    """Four reservoirs meet seasonal demands, under forecasts that are 10% off and change each step."""
+    """Four reservoirs meet seasonal demands. Forecasts are 10% off, and change each step."""
     random, matrix = np.random.default_rng(0), routing([3, 2, 3, None])
     season = np.sin(2 * np.pi * np.arange(steps + window) / 12)[:, None]
     inflow = jnp.asarray((1 + 0.8 * season) * np.array([2, 3, 0, 0]))

@@ -31,13 +31,22 @@ def case(path):
             return np.array(spec, float)
         if isinstance(spec, str):
             number, unit = spec.split()
-            return float(number) * {"cfs": _MAF_PER_CFS_DAY * 1e6 * days, "MW": 24 * days, "af/month": 1 + 0 * days}[unit]
+            return (
+                float(number)
+                * {"cfs": _MAF_PER_CFS_DAY * 1e6 * days, "MW": 24 * days, "af/month": 1 + 0 * days}[
+                    unit
+                ]
+            )
         if "sum" in spec:
             return sum(map(read, spec["sum"]))
         if "file" in spec:
-            return pd.read_csv(path.parent / spec["file"])[spec["column"]].to_numpy() * spec.get("scale", 1)
+            return pd.read_csv(path.parent / spec["file"])[spec["column"]].to_numpy() * spec.get(
+                "scale", 1
+            )
         if "monthly" in spec:
-            return np.array(spec["monthly"])[months.month - 1] * (1e3 if spec.get("unit") == "taf" else 1)
+            return np.array(spec["monthly"])[months.month - 1] * (
+                1e3 if spec.get("unit") == "taf" else 1
+            )
         return np.full(len(months), spec["value"])
 
     def both(pick):
@@ -45,10 +54,14 @@ def case(path):
 
     def curve(lake, name):
         """A polynomial through the survey, over the range that the lake may use."""
-        survey = PchipInterpolator(read(lake["survey"]["storage"]) / 1e6, read(lake["survey"][name]))
+        survey = PchipInterpolator(
+            read(lake["survey"]["storage"]) / 1e6, read(lake["survey"][name])
+        )
         low, high = lake["storage"]["min"] / 1e6, lake["storage"]["max"] / 1e6
         grid = np.linspace(-1, 1, 2001)
-        fit = np.polynomial.polynomial.polyfit(grid, survey(low + (grid + 1) / 2 * (high - low)), 12)
+        fit = np.polynomial.polynomial.polyfit(
+            grid, survey(low + (grid + 1) / 2 * (high - low)), 12
+        )
         return lambda x: ca.polyval(ca.DM(fit[::-1]), 2 * (x - low) / (high - low) - 1)
 
     levels, areas = ([curve(lake, name) for lake in lakes] for name in ("level", "area"))
@@ -63,7 +76,9 @@ def case(path):
 
     def energy(xp, x, p, d):
         mean, plants = (x + transition(xp, x, p, d)) / 2, [lake["hydropower"] for lake in lakes]
-        heads = [plants[i]["efficiency"] * (levels[i](mean[i]) - plants[i]["tailwater"]) for i in (0, 1)]
+        heads = [
+            plants[i]["efficiency"] * (levels[i](mean[i]) - plants[i]["tailwater"]) for i in (0, 1)
+        ]
         return _MWH_PER_MAF_FOOT / 1e6 * p[:2] * xp.stack(heads)
 
     def loss(xp, x, p, d):
@@ -72,7 +87,9 @@ def case(path):
         return shortfalls + shortage - xp.sum(d["price"] * energy(xp, x, p, d))
 
     def inequality(xp, x, p, d):
-        return xp.concatenate([d["target"] - p[:2] - p[2:4] - p[4:6], energy(xp, x, p, d) - d["most_energy"]])
+        return xp.concatenate(
+            [d["target"] - p[:2] - p[2:4] - p[4:6], energy(xp, x, p, d) - d["most_energy"]]
+        )
 
     series = {
         "inflow": both(lambda lake: read(lake["inflow"])) / 1e6,
@@ -93,7 +110,13 @@ def case(path):
         both(lambda lake: lake["storage"]["initial"]) / 1e6,
         np.hstack([through, natural - through, np.zeros((len(months), 3))]),
         series,
-        control_bounds=(0.0, np.hstack([turbines, np.tile([np.inf] * 4 + [asked], (len(months), 1))])),
-        state_bounds=(low, both(lambda lake: lake.get("flood", {}).get("limit", lake["storage"]["max"])) / 1e6),
+        control_bounds=(
+            0.0,
+            np.hstack([turbines, np.tile([np.inf] * 4 + [asked], (len(months), 1))]),
+        ),
+        state_bounds=(
+            low,
+            both(lambda lake: lake.get("flood", {}).get("limit", lake["storage"]["max"])) / 1e6,
+        ),
         inequality=inequality,
     )

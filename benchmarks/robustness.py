@@ -99,7 +99,8 @@ def main():
     everything = [outcome for outcomes in kinds.values() for outcome in outcomes]
     nonlinear = [outcome for outcome in everything if not outcome.linear]
     print(
-        "| Kind | Cases | ddpjax right | Peer right | Ours better | Peer's better | Our iterations | Peer's |"
+        "| Kind | Cases | ddpjax right | Peer right | Ours better | Peer's better | Our "
+        "iterations | Peer's |"
     )
     print("|---" * 8 + "|")
     for kind, outcomes in {**kinds, "all nonlinear": nonlinear}.items():
@@ -107,7 +108,8 @@ def main():
             print(row(kind, outcomes))
     theirs = [outcome for outcome in nonlinear if outcome.peer_solved]
     print(
-        f"\nOf the {len(theirs)} nonlinear cases that IPOPT solves, ddpjax solves {sum(o.right for o in theirs)}."
+        f"\nOf the {len(theirs)} nonlinear cases that IPOPT solves, ddpjax solves "
+        f"{sum(o.right for o in theirs)}."
     )
     print(f"False claims of CONVERGED: {sum(outcome.false_claim for outcome in everything)}.")
     for outcome in everything:

@@ -44,7 +44,13 @@ def measure(case):
     assert solution.success
     taken, memory = seconds(lambda: compiled(*arguments)), compiled.memory_analysis()
     megabytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e6
-    return compiling, int(solution.iterations), 1e3 * taken / int(solution.iterations), megabytes, float(solution.objective)
+    return (
+        compiling,
+        int(solution.iterations),
+        1e3 * taken / int(solution.iterations),
+        megabytes,
+        float(solution.objective),
+    )
 
 
 def by_horizon(steps):
@@ -57,22 +63,37 @@ def by_size(n):
         peer = Transcription(case).highs("ipm")()
         assert abs(found[-1] / peer.objective - 1) < 1e-6
         ours = found[1] * found[2] / 1e3
-        print(f"100 x 365: {ours:.1f} s; HiGHS IPM {peer.seconds:.1f} s; ratio {peer.seconds / ours:.1f}", flush=True)
+        print(
+            f"100 x 365: {ours:.1f} s; HiGHS IPM {peer.seconds:.1f} s; ratio "
+            f"{peer.seconds / ours:.1f}",
+            flush=True,
+        )
     return found
 
 
 def main():
     figure = Figure(figsize=(9, 5.5), layout="constrained")
     panels = figure.subplots(2, 2).T
-    studies = (("steps, 4 reservoirs", HORIZONS, by_horizon, (1, 1)), ("reservoirs, 365 steps", SIZES, by_size, (3, 2)))
+    studies = (
+        ("steps, 4 reservoirs", HORIZONS, by_horizon, (1, 1)),
+        ("reservoirs, 365 steps", SIZES, by_size, (3, 2)),
+    )
     for (label, counts, function, powers), pair in zip(studies, panels, strict=True):
         rows = np.array([alone(function, count) for count in counts])
         print(f"| {label} | Compile (s) | Iterations | ms an iteration | MB |\n" + "|---" * 5 + "|")
         for count, row in zip(counts, rows, strict=True):
             print(f"| {count:,} | {row[0]:.1f} | {row[1]:.0f} | {row[2]:.1f} | {row[3]:.1f} |")
-        for axes, values, power, unit in zip(pair, rows.T[2:4], powers, ("ms an iteration", "MB"), strict=True):
+        for axes, values, power, unit in zip(
+            pair, rows.T[2:4], powers, ("ms an iteration", "MB"), strict=True
+        ):
             axes.loglog(counts, values, "o-", label="measured")
-            axes.loglog(counts, values[0] * (np.array(counts) / counts[0]) ** power, ":", color="grey", label=f"power {power}")
+            axes.loglog(
+                counts,
+                values[0] * (np.array(counts) / counts[0]) ** power,
+                ":",
+                color="grey",
+                label=f"power {power}",
+            )
             axes.set(xlabel=label, ylabel=unit)
             axes.legend()
     figure.savefig(ROOT / "docs" / "scaling.png", dpi=90)

@@ -24,7 +24,9 @@ _HIGHS = {"primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e
 
 
 def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
 
 
 def peers_of(case):
@@ -67,14 +69,23 @@ def single(name):
     for peer, taken in zip(peers, theirs, strict=True):
         cells[peer] = f"{1e3 * taken:.1f}{cells[peer]}"
     ratio = min(theirs) / ours
-    row = [name, f"{1e3 * ours:.2f} ({solution.iterations})", *cells.values(), f"{ratio:.1f}", f"{first:.1f}", f"{memory:.0f}"]
+    row = [
+        name,
+        f"{1e3 * ours:.2f} ({solution.iterations})",
+        *cells.values(),
+        f"{ratio:.1f}",
+        f"{first:.1f}",
+        f"{memory:.0f}",
+    ]
     return f"| {' | '.join(row)} |", ratio
 
 
 def ensemble(count=1000):
     jax.config.update("jax_num_cpu_devices", multiprocessing.cpu_count())
     case = CASES["ten-reservoir"]()
-    inflow = case.series["inflow"] * np.random.default_rng(0).uniform(0.85, 1.05, (count, *case.guess.shape))
+    inflow = case.series["inflow"] * np.random.default_rng(0).uniform(
+        0.85, 1.05, (count, *case.guess.shape)
+    )
     problem, lp = case.problem(), Transcription(case).linear_program()
 
     def ours():
@@ -94,7 +105,10 @@ def ensemble(count=1000):
     assert found.success.all()
     np.testing.assert_allclose(found.objective, [answer.objective for answer in answers], rtol=1e-6)
     ratio, taken = sorted(ratios)[1]
-    return f"{count} ten-reservoir scenarios on {jax.device_count()} CPU devices: {taken:.2f} s, {ratio:.1f} times the throughput of a loop over HiGHS."
+    return (
+        f"{count} ten-reservoir scenarios on {jax.device_count()} CPU devices: {taken:.2f} s, "
+        f"{ratio:.1f} times the throughput of a loop over HiGHS."
+    )
 
 
 def _with_float64(function, *arguments):
@@ -110,8 +124,13 @@ def alone(function, *arguments):
 
 def main(names):
     names = names or [*CASES, "colorado", "ensemble"]
-    print(f"JAX {jax.__version__}, {time.strftime('%Y-%m-%d')}. Warm times in ms, with iterations.\n")
-    print("| Problem | ddpjax | Simplex or IPOPT | HiGHS IPM or Fatrop | Ratio | First call (s) | Peak (MB) |")
+    print(
+        f"JAX {jax.__version__}, {time.strftime('%Y-%m-%d')}. Warm times in ms, with iterations.\n"
+    )
+    print(
+        "| Problem | ddpjax | Simplex or IPOPT | HiGHS IPM or Fatrop | Ratio | First call (s) "
+        "| Peak (MB) |"
+    )
     print("|---" * 7 + "|")
     ratios = []
     for name in names:

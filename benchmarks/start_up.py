@@ -12,10 +12,18 @@ def main():
     with tempfile.TemporaryDirectory() as cache:
         for _ in range(3):
             started = time.perf_counter()
-            subprocess.run(command, check=True, capture_output=True, env={**os.environ, "JAX_COMPILATION_CACHE_DIR": cache})
+            subprocess.run(
+                command,
+                check=True,
+                capture_output=True,
+                env={**os.environ, "JAX_COMPILATION_CACHE_DIR": cache},
+            )
             times.append(time.perf_counter() - started)
     first, again = times[0], min(times[1:])
-    print(f"ddpjax solve ten-reservoir: {first:.1f} s at first, then {again:.1f} s ({again / first:.2f} of it).")
+    print(
+        f"ddpjax solve ten-reservoir: {first:.1f} s at first, then {again:.1f} s "
+        f"({again / first:.2f} of it)."
+    )
 
 
 if __name__ == "__main__":

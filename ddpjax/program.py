@@ -150,7 +150,9 @@ class Program:
         if is_equality(name):
             return value
         # A limit at infinity becomes a constraint that always holds.
-        return jnp.where(value <= (-INFINITE if name.startswith("control") else -jnp.inf), -1, value)
+        return jnp.where(
+            value <= (-INFINITE if name.startswith("control") else -jnp.inf), -1, value
+        )
 
     def _rows(self, names: tuple[str, ...], v: Array, t: Array) -> Array:
         parts = [

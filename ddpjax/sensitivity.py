@@ -48,6 +48,7 @@ def differentiable(
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
 def _rule(settings: Settings, primals: Any, tangents: Any) -> Any:
     program, result, solved = primals
+    structure: Any
     leaves, structure = jax.tree.flatten(program)
     changes = jax.tree.leaves(tangents[0])
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]

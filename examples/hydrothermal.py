@@ -11,13 +11,18 @@ from ddpjax import reservoirs
 
 jax.config.update("jax_enable_x64", True)
 folder = Path(__file__).with_suffix("")
-c = {name: jnp.asarray(values.to_numpy()) for name, values in pd.read_csv(folder / "power.csv").items()}
+c = {
+    name: jnp.asarray(values.to_numpy())
+    for name, values in pd.read_csv(folder / "power.csv").items()
+}
 demand = jnp.asarray(pd.read_csv(folder / "hours.csv")["demand"].to_numpy())
 
 
 def hydro(v, q):
     """Each plant's power in MW, from its volume at the end of the hour and its release."""
-    return c["vv"] * v**2 + c["qq"] * q**2 + c["vq"] * v * q + c["v"] * v + c["q"] * q + c["constant"]
+    return (
+        c["vv"] * v**2 + c["qq"] * q**2 + c["vq"] * v * q + c["v"] * v + c["q"] * q + c["constant"]
+    )
 
 
 def cost(step, t):

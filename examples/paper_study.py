@@ -41,7 +41,11 @@ for (name, start, optimum, paper), (left, right) in zip(RUNS, panels, strict=Tru
     print("iteration  active set  interior point (infeasible at first)")
     for k in range(min(19, max(map(len, benefits)))):
         print(f"{k:9}", *(f"{b[k]:11.3f}" if k < len(b) else " " * 11 for b in benefits))
-    print("      end", *(f"{b[-1]:11.3f}" for b in benefits), f"after {active.iterations} and {interior.iterations}")
+    print(
+        "      end",
+        *(f"{b[-1]:11.3f}" for b in benefits),
+        f"after {active.iterations} and {interior.iterations}",
+    )
     assert benefits[0][-1] > 0.999 * optimum
 
     for values, label in zip(benefits, ("active set", "interior point"), strict=True):

@@ -30,7 +30,9 @@ def test_json_is_all_that_is_printed():
     assert result["status"] == "converged" and not done.stderr
     assert_allclose(result["benefit"], 308.2915, rtol=1e-7)
     assert len(result["history"]) == result["iterations"] + 1
-    lengths = [len(result["reservoirs"]["r4"][name]) for name in ("storage", "release", "water_value")]
+    lengths = [
+        len(result["reservoirs"]["r4"][name]) for name in ("storage", "release", "water_value")
+    ]
     assert lengths == [13, 12, 12]
 
 
@@ -56,10 +58,27 @@ def test_the_tutorial_leads_to_a_report(capsys):
     assert main(["check", "river"]) == 0
     assert main(["solve", "river", "--out", "river/results"]) == 0
     page = Path("river/results/report.html").read_text("utf-8")
-    assert page.count("data:image/png") == 6 and "perfect foresight" in page and "http" not in page.split("<img")[0]
+    assert (
+        page.count("data:image/png") == 6
+        and "perfect foresight" in page
+        and "http" not in page.split("<img")[0]
+    )
     assert main(["solve", "river", "--out", "river/results"]) == 2
     assert "--force" in capsys.readouterr().err
-    assert main(["simulate", "river", "--releases", "river/flows.csv", "--out", "river/results", "--force"]) == 1
+    assert (
+        main(
+            [
+                "simulate",
+                "river",
+                "--releases",
+                "river/flows.csv",
+                "--out",
+                "river/results",
+                "--force",
+            ]
+        )
+        == 1
+    )
     assert 'outflow.min of "lower"' in capsys.readouterr().err
 
 
@@ -76,7 +95,13 @@ def test_names_stay_text():
 
 def test_ensemble_quantiles_leave_out_failures(capsys):
     inflow = reservoirs.load("four-reservoir-2").problem.params["inflow"][:, :1]
-    np.savetxt("traces.csv", inflow * [[0.9, 1, 1.05, 40]], delimiter=",", header="dry,usual,wet,flood", comments="")
+    np.savetxt(
+        "traces.csv",
+        inflow * [[0.9, 1, 1.05, 40]],
+        delimiter=",",
+        header="dry,usual,wet,flood",
+        comments="",
+    )
     assert main(["ensemble", "four-reservoir-2", "--inflow", "r1=traces.csv", "--out", "out"]) == 1
     assert '"flood": infeasible' in capsys.readouterr().err
     summary, frame = reservoirs.read_results("out")

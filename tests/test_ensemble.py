@@ -25,7 +25,8 @@ import ddpjax
 from benchmarks.reference import CASES
 case = CASES["four-reservoir-2"]()
 assert jax.device_count() == int(devices) * (2 if cluster else 1)
-found = ddpjax.solve_ensemble(case.problem(), case.guess, {"inflow": np.load(f"{folder}/inflow.npy")})
+params = {"inflow": np.load(f"{folder}/inflow.npy")}
+found = ddpjax.solve_ensemble(case.problem(), case.guess, params)
 np.save(f"{folder}/{devices}-{cluster[-1:]}.npy", np.asarray(found.controls))
 """
 

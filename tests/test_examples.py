@@ -33,13 +33,19 @@ def test_the_readme_converges_in_float32():
     assert scope["solution"].success and scope["solution"].controls.dtype == "float32"
 
 
-@pytest.mark.parametrize("page", [page for page in sorted(ROOT.glob("docs/*.md")) if snippets(page)], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in sorted(ROOT.glob("docs/*.md")) if snippets(page)],
+    ids=lambda path: path.stem,
+)
 def test_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(snippets(page)), {})
 
 
-@pytest.mark.parametrize("name", ["solve", "control", "numerics.box_qp", "reservoirs.model", "reservoirs.physics"])
+@pytest.mark.parametrize(
+    "name", ["solve", "control", "numerics.box_qp", "reservoirs.model", "reservoirs.physics"]
+)
 def test_docstrings(name):
     outcome = doctest.testmod(importlib.import_module(f"ddpjax.{name}"))
     assert outcome.attempted and not outcome.failed

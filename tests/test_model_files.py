@@ -18,7 +18,8 @@ PLAIN = '[time]\nsteps = 3\n[[reservoir]]\nname = "a"\nstorage = { initial = 1, 
 def dated(inflow='file = "flows.csv", column = "flow"', start="2000-01-01", step="month", steps=3):
     return (
         f'[time]\nstart = {start}\nstep = "{step}"\nsteps = {steps}\n[units]\nvolume = "m3"\n'
-        f'[[reservoir]]\nname = "a"\nstorage = {{ initial = 1, final = 1 }}\ninflow = {{ {inflow} }}\n'
+        f'[[reservoir]]\nname = "a"\nstorage = {{ initial = 1, final = 1 }}\ninflow = '
+        f"{{ {inflow} }}\n"
     )
 
 
@@ -85,11 +86,24 @@ def test_workbooks(model):
     ("content", "calendar", "message", "remedy", "expected"),
     [
         ('date,flow\n2000-01-01,"1,200"\n', {"steps": 1}, "Set decimal", 'decimal = ","', [1.2]),
-        (CLEAN.replace("-2", ""), {}, 'flows.csv, column "flow" has a gap at 2000-02-01', 'fill = "previous"', [1200.5, 1200.5, 3.25]),
-        (CLEAN.replace("-2", "NA"), {}, "gap", 'fill = "interpolate"', [1200.5, 601.875, 3.25]),
-        ("date,flow\n01/01/2000,1\n01/02/2000,2\n", {"step": "day", "steps": 2}, "date_order", 'date_order = "mdy"', [1, 2]),
         (
-            "date,flow\n" + "".join(f"1-Jan-{year % 100:02},{year * 365}\n" for year in range(1901, 2003)),
+            CLEAN.replace("-2", ""),
+            {},
+            'flows.csv, column "flow" has a gap at 2000-02-01',
+            'fill = "previous"',
+            [1200.5, 1200.5, 3.25],
+        ),
+        (CLEAN.replace("-2", "NA"), {}, "gap", 'fill = "interpolate"', [1200.5, 601.875, 3.25]),
+        (
+            "date,flow\n01/01/2000,1\n01/02/2000,2\n",
+            {"step": "day", "steps": 2},
+            "date_order",
+            'date_order = "mdy"',
+            [1, 2],
+        ),
+        (
+            "date,flow\n"
+            + "".join(f"1-Jan-{year % 100:02},{year * 365}\n" for year in range(1901, 2003)),
             {"start": "2001-01-01", "step": "day", "steps": 1},
             "first_year",
             "first_year = 1901",
@@ -107,7 +121,9 @@ def test_doubt_names_the_key_that_settles_it(model, content, calendar, message, 
 
 def test_rates_totals_and_true_months(model):
     days = np.array([31, 29, 31])
-    daily = "date,flow\n" + "".join(f"{day:%Y-%m-%d},2\n" for day in pd.date_range("1999-12-20", "2000-04-09"))
+    daily = "date,flow\n" + "".join(
+        f"{day:%Y-%m-%d},2\n" for day in pd.date_range("1999-12-20", "2000-04-09")
+    )
     for spec, expected in {
         'value = 2, unit = "m3/s"': 2 * 86400 * days,
         'value = 2, unit = "af/month"': np.full(3, 2 * 1233.48183754752),
@@ -138,5 +154,7 @@ def test_a_missing_end_storage_warns(model):
 def test_the_reference_lists_every_key():
     page = (Path(__file__).parents[1] / "docs" / "model-files.md").read_text("utf-8")
     named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page))))
-    keys = {key for section in vars(schema).values() for key in getattr(section, "model_fields", ())}
+    keys = {
+        key for section in vars(schema).values() for key in getattr(section, "model_fields", ())
+    }
     assert len(keys) > 50 and not keys - named

@@ -47,8 +47,14 @@ def test_zero_capacity_passes_its_inflow_on(model):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (lake(0, least=0.8), 'storage.min of "lake" cannot hold in 2001-04: at least 0.2 of water is missing'),
-        (lake([0, 0, 20, 0, 0, 0], spill=0), 'storage.max of "lake" cannot hold in 2001-03: at least 10 of water has nowhere'),
+        (
+            lake(0, least=0.8),
+            'storage.min of "lake" cannot hold in 2001-04: at least 0.2 of water is missing',
+        ),
+        (
+            lake([0, 0, 20, 0, 0, 0], spill=0),
+            'storage.max of "lake" cannot hold in 2001-03: at least 10 of water has nowhere',
+        ),
     ],
     ids=["drought", "flood"],
 )
@@ -86,7 +92,11 @@ def cascade(volume, cubic_metres, rates):
         return (np.array(hm3) * 1e6 / cubic_metres).tolist()
 
     def flow(m3s):
-        return f'{{ values = {m3s}, unit = "m3/s" }}' if rates else volumes(np.array(m3s) * seconds / 1e6)
+        return (
+            f'{{ values = {m3s}, unit = "m3/s" }}'
+            if rates
+            else volumes(np.array(m3s) * seconds / 1e6)
+        )
 
     def reservoir(name, base, extra):
         return f"""
@@ -94,9 +104,12 @@ def cascade(volume, cubic_metres, rates):
         name = "{name}"
         inflow = {flow([5, 30, 50, 20, 4, 2])}
         storage = {{ initial = {volumes(80)}, max = {volumes(150)}, final_min = {volumes(80)} }}
-        survey = {{ storage = {volumes([0, 50, 150])}, level = {[base, base + 20, base + 35]}, area = [1, 4, 7] }}
+        survey.storage = {volumes([0, 50, 150])}
+        survey.level = {[base, base + 20, base + 35]}
+        survey.area = [1, 4, 7]
         evaporation = 100
-        outflow.capacity = {{ storage = {volumes([0, 150])}, flow = {{ values = [15, 70], unit = "m3/s" }} }}
+        outflow.capacity.storage = {volumes([0, 150])}
+        outflow.capacity.flow = {{ values = [15, 70], unit = "m3/s" }}
         hydropower.efficiency = 0.9
         hydropower.price = [50, 40, 30, 35, 60, 70]
         {extra}"""
@@ -140,17 +153,23 @@ def test_curves_are_monotone_and_twice_differentiable():
 
 def on_the_record(name, data, folder):
     (folder / "data").symlink_to(data)
-    plan = reservoirs.load(shutil.copy(ROOT / "examples" / "records" / f"{name}.toml", folder)).solve()
+    plan = reservoirs.load(
+        shutil.copy(ROOT / "examples" / "records" / f"{name}.toml", folder)
+    ).solve()
     assert plan.success
     arriving = 0
     for series in plan.summary()["reservoirs"].values():
-        flow = {name: np.array(series.get(name, 0)) for name in ("release", "spill", "diverted", "evaporation")}
+        flow = {
+            name: np.array(series.get(name, 0))
+            for name in ("release", "spill", "diverted", "evaporation")
+        }
         missing = np.diff(series["storage"]) - series["inflow"] - arriving + sum(flow.values())
         assert np.abs(missing).max() < 1e-8 * max(series["storage"])
         arriving = flow["release"] + flow["spill"]
     return plan
 
 
+@pytest.mark.optimised
 def test_colorado_on_the_whole_record_matches_ipopt(data, tmp_path):
     plan = on_the_record("colorado", data, tmp_path)
     case = colorado.case(tmp_path / "colorado.toml")
@@ -158,6 +177,7 @@ def test_colorado_on_the_whole_record_matches_ipopt(data, tmp_path):
     assert peer.solved and plan.benefit >= -peer.objective * colorado.MONEY * (1 - 1e-5)
 
 
+@pytest.mark.optimised
 def test_folsom_over_40908_days(data, tmp_path):
     frame = on_the_record("folsom", data, tmp_path).to_frame()
     assert len(frame) == 40_908

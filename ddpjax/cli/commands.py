@@ -36,7 +36,8 @@ def simulate(options: Namespace) -> int:
     for name in model.names if outflows else ():
         if name not in outflows:
             _warn(
-                f'The schedule has no column for "{name}", which follows its guess or passes on its inflow.'
+                f'The schedule has no column for "{name}", which follows its guess or passes on '
+                "its inflow."
             )
     with runtime.progress("Simulating"):
         plan = model.simulate(outflows)
@@ -60,7 +61,7 @@ def ensemble(options: Namespace) -> int:
     for name, traces in files.items():
         if odd := set(traces) ^ set(names):
             raise ModelError(f'the trace "{min(odd)}" is not in every file; see that of "{name}".')
-    inflows = {name: [traces[trace] for trace in names] for name, traces in files.items()}
+    inflows = {name: np.array([traces[trace] for trace in names]) for name, traces in files.items()}
     with runtime.progress(f"Compiling and solving {len(names)} traces"):
         result = reservoirs.solve_traces(
             model, inflows, names, max_iterations=options.max_iterations

@@ -14,7 +14,7 @@ import platformdirs
 
 def use_compilation_cache() -> None:
     """JAX's own setting wins. Without a writable folder, every run compiles."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = platformdirs.user_cache_path("ddpjax") / "compiled"
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
@@ -26,7 +26,7 @@ def use_compilation_cache() -> None:
 def use_every_core() -> None:
     """One CPU device for each core, so that an ensemble is sharded over them."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if jax.config.jax_num_cpu_devices < 0:
+    if jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):  # JAX is running already, and keeps its devices.
             jax.config.update("jax_num_cpu_devices", cores or 1)
 

@@ -15,7 +15,7 @@ class Box(NamedTuple):
     bounds: Array  # (2, N+1, D)
     fixed: Array  # low = high
     present: Array  # the finite bounds of variables that are not fixed
-    count: Array  # how many those are, and at least 1
+    total: Array  # how many those are, and at least 1
 
     @classmethod
     def of(cls, bounds: Array) -> "Box":

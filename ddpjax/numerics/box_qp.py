@@ -81,7 +81,7 @@ def _on_face(h: Array, g: Array, values: Array, held: Array) -> Array:
 def _search(h: Array, g: Array, low: Array, high: Array, start: Array) -> tuple[Array, ...]:
     entries = jnp.arange(len(g))
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         x, active, count, _ = carry
         target = _on_face(h, g, x, active != 0)
         inside = jnp.clip(target, low, high)

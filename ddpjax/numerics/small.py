@@ -22,7 +22,7 @@ def is_small(*sizes: int) -> bool:
 
 
 def _added(terms: Iterable[Array]) -> Array:
-    """Over a whole horizon, a short sum written out fuses with its neighbours; a reduction does not."""
+    """Over a horizon, a short sum written out fuses with its neighbours; a reduction does not."""
     return functools.reduce(operator.add, terms)
 
 

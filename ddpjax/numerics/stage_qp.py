@@ -48,7 +48,7 @@ class _State(NamedTuple):
     row: Array  # the one being added
     side: Array  # and its side; 0 for none
     excused: Array  # rows that the active ones decide, and that hold to within the slack
-    count: Array
+    steps: Array
     failed: Array
 
 
@@ -108,7 +108,7 @@ def stage_qp(
                 row,
                 jnp.where(added | excused, 0, side),
                 (state.excused & ~dropped.any()) | (excused & here),
-                state.count + 1,
+                state.steps + 1,
                 failed,
             )
         )
@@ -120,7 +120,7 @@ def stage_qp(
     )
     last = lax.while_loop(
         lambda state: (
-            (state.side != 0) & ~state.failed & (state.count < 20 * len(gradient) + 2 * len(rows))
+            (state.side != 0) & ~state.failed & (state.steps < 20 * len(gradient) + 2 * len(rows))
         ),
         step,
         with_next_row(first),

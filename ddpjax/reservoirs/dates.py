@@ -9,11 +9,13 @@ import pandas as pd
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = (
     r"^(?P<date>.*?)(?:[t ,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)?"
-    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
+    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt)?"
+    r"(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
 )
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,\s]+)?"
 _WORD = r"(\d{1,4}|[a-z]{3})[a-z]*"
 _MARK = r"(?:[-/.,\s]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))"
-_PARTS = rf"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,\s]+)?{_WORD}{_MARK}{_WORD}(?:{_MARK}(\d{{1,4}}))?\.?$"
+_PARTS = rf"^{_WEEKDAY}{_WORD}{_MARK}{_WORD}(?:{_MARK}(\d{{1,4}}))?\.?$"
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")
 
 

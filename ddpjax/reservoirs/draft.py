@@ -134,7 +134,9 @@ class Draft:
         width = states + sum(1 + (node.spill is not None) + len(node.demand) for node in self.nodes)
         if states > schema.MOST_STATES or self.steps * width**2 > _MOST_WORK:
             raise ModelError(
-                f"the model is too large: {self.steps:,} steps, {states:,} states and {width - states:,} "
-                f"controls. The limits are {schema.MOST_STATES:,} states, and {_MOST_WORK:,.0f} for "
+                f"the model is too large: {self.steps:,} steps, {states:,} states and "
+                f"{width - states:,} "
+                f"controls. The limits are {schema.MOST_STATES:,} states, and {_MOST_WORK:,.0f} "
+                "for "
                 "steps × (states + controls)². Use longer steps."
             )

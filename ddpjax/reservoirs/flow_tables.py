@@ -33,7 +33,8 @@ def read_schedule(model: Model, path: str, unit: str | None) -> dict[str, np.nda
     for column in flows:
         if key(column) not in spelt:
             raise ModelError(
-                f'{path}: the column "{column}" names no reservoir. {suggestion(column, model.names)}'
+                f'{path}: the column "{column}" names no reservoir. '
+                f"{suggestion(column, model.names)}"
             )
     return {
         column if column in model.names else spelt[key(column)]: values

@@ -4,7 +4,8 @@ Water may appear or vanish anywhere, at a cost that falls with time. The cheapes
 only where and when a limit leaves no other way.
 """
 
-from typing import TYPE_CHECKING
+import functools
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,7 @@ from jax import Array
 
 import ddpjax
 
-from .network import Params
+from .network import Params, with_added_inflow
 
 if TYPE_CHECKING:
     from .model import Model
@@ -59,34 +60,18 @@ def explain(model: "Model", solution: ddpjax.Solution) -> str:
 def _with_phantom_water(model: "Model") -> ddpjax.Problem:
     problem, size, m = model.problem, model._system.network.size, model._system.guess.shape[1]
 
-    def with_extra(p: Array, params: Params) -> Params:
-        """The phantom water arrives as inflow, so that every limit sees it."""
-        return {**params, "inflow": _Offset(params["inflow"], p[m : m + size] - p[m + size :])}
-
-    def widened(function: object) -> object:
-        return (
-            callable(function)
-            and (lambda x, p, t, params: function(x, p[:m], t, with_extra(p, params)))
-            or None
-        )
+    def widened(function: Any, x: Array, p: Array, t: Array, params: Params) -> Array:
+        return function(x, p[:m], t, with_added_inflow(params, p[m : m + size] - p[m + size :]))
 
     low, high = model._system.control_bounds
     padding = ((0, 0), (0, 2 * size))
     return problem.replace(
         loss=lambda x, p, t, params: jnp.sum(params["weights"][t] * p[m:]),
         terminal_loss=None,
-        transition=widened(problem.transition),
-        inequality=widened(problem.inequality),
+        transition=functools.partial(widened, problem.transition),
+        inequality=problem.inequality and functools.partial(widened, problem.inequality),
         control_bounds=(np.pad(low, padding), np.pad(high, padding, constant_values=np.inf)),
     )
-
-
-class _Offset:
-    def __init__(self, series: Array, extra: Array):
-        self.series, self.extra = series, extra
-
-    def __getitem__(self, t: Array) -> Array:
-        return self.series[t] + self.extra
 
 
 def _from_fault(model: "Model", solution: ddpjax.Solution) -> str:

@@ -71,7 +71,8 @@ def broken_limits(model: "Model", states: np.ndarray, controls: np.ndarray) -> l
         if (broken := ~(amounts <= slack)).any():
             first = model._calendar.label(int(steps[limit.steps][broken.argmax()]))
             lines.append(
-                f'{limit.key} of "{limit.node}" in {broken.sum()} of {len(steps)} steps, first in {first}, '
+                f'{limit.key} of "{limit.node}" in {broken.sum()} of {len(steps)} steps, first '
+                f"in {first}, "
                 f"by up to {amounts.max():.6g} {limit.unit}".strip()
             )
     return lines

@@ -82,7 +82,7 @@ class Model:
 
     @functools.cached_property
     def problem(self) -> ddpjax.Problem:
-        """The model as a `Problem` that minimises −benefit. `params["inflow"]` is (steps, nodes)."""
+        """As a `Problem` that minimises −benefit. `params["inflow"]` is (steps, nodes)."""
         system, network = self._system, self._system.network
 
         def custom(
@@ -152,7 +152,7 @@ class Model:
             method = methods[method]()
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", ddpjax.SolveWarning)
-            run = functools.partial(
+            run: Any = functools.partial(
                 ddpjax.solve, guess=self._system.guess, method=method, **options
             )
             solution = run(self.problem)
@@ -183,6 +183,7 @@ class Model:
             found[self.names.index(name)] = values = np.asarray(given, float)
             if values.ndim != dimensions or values.shape[-1] != self._calendar.steps:
                 raise ModelError(
-                    f'"{name}" has shape {values.shape}, but the model has {self._calendar.steps} steps.'
+                    f'"{name}" has shape {values.shape}, but the model has '
+                    f"{self._calendar.steps} steps."
                 )
         return found

@@ -102,7 +102,7 @@ class Network:
         return self._of("plant", levels) * params["has_forebay"] - below + params["added_head"][t]
 
     def transition(self, x: Array, p: Array, t: Array, params: Params) -> Array:
-        gain = params["inflow"][t]
+        gain = params["inflow"][t] + params.get("added_inflow", 0)
         if "withdrawn" in params:
             gain = gain - params["withdrawn"][t]
         if "area" in self.has:
@@ -160,6 +160,11 @@ class Network:
             if part in self.has:
                 rows.append(sign * (self._of(part, step.energy) - params[part][t]))
         return jnp.concatenate(rows)
+
+
+def with_added_inflow(params: Params, extra: Array) -> Params:
+    """For one step's functions: they see `extra` as more inflow."""
+    return {**params, "added_inflow": extra}
 
 
 def _times(matrix: np.ndarray, vector: Array) -> Array:

@@ -7,11 +7,12 @@ from .errors import ModelError
 from .tables import Table
 
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．－", "0123456789.-")
 
 
 def _cleaned(cells: pd.Series) -> pd.Series:
     cells = cells.str.replace(r'^(?:="(.*)"|\'(.*))$', r"\1\2", regex=True)
-    cells = cells.str.replace("[−–]", "-", regex=True)
+    cells = cells.str.translate(_FULL_WIDTH).str.replace("[−–]", "-", regex=True)
     cells = cells.str.replace(r"^(?:\((.*\d)\)|(.*\d)-)$", r"-\1\2", regex=True)
     return cells.str.replace("(?<=\\d)[ '’\u00a0\u2009\u202f](?=\\d{3}(?!\\d))", "", regex=True)
 

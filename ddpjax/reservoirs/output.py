@@ -86,11 +86,7 @@ def read_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.Dat
             f"{folder} has format {version}, but this ddpjax reads {FORMAT}. Upgrade it."
         )
     path = Path(folder) / (ENSEMBLE_FILES if "traces" in summary else PLAN_FILES)[0]
-    frame = pd.read_csv(
-        path,
-        converters={"reservoir": lambda name: name.removeprefix("'")},
-        float_precision="round_trip",
-    )
+    frame = pd.read_csv(path, converters={"reservoir": lambda name: name.removeprefix("'")})
     if "date" in frame:
         frame["date"] = np.array(frame["date"], "M8[s]")
     return summary, frame.drop(columns="format")

@@ -56,7 +56,8 @@ def add_storage(draft: Draft, i: int) -> Storage:
             continue
         if wanted > high[-1] or (key == "final" and wanted < low[-1]):
             raise ModelError(
-                f'storage.{key} of "{draft.names[i]}" is {wanted:g}, outside the last step\'s limits, '
+                f'storage.{key} of "{draft.names[i]}" is {wanted:g}, outside the last step\'s '
+                "limits, "
                 f"{low[-1]:g} ({low_key[-1]}) to {high[-1]:g} ({high_key[-1]})."
             )
         if wanted >= low[-1]:
@@ -80,7 +81,7 @@ def add_outflows(draft: Draft, i: int) -> None:
     )
     draft.ordered(i, "release.min and release.max", low, high)
     cost = -draft.series(i, "release.benefit", Kind.VOLUME_PRICE)
-    guess = node.release.guess and draft.series(i, "release.guess", Kind.FLOW)
+    guess = draft.series(i, "release.guess", Kind.FLOW) if node.release.guess else None
     draft.controls.append(Control(Part("release", i), low, high, cost, moves, guess))
     leaving = [Part("release", i)]
     if node.spill is not None:

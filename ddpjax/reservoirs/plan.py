@@ -14,6 +14,7 @@ import ddpjax
 from . import output
 from .limits import costly_limits
 from .units import Kind
+from .water_values import water_values
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -71,9 +72,8 @@ class Plan:
 
     @functools.cached_property
     def _series(self) -> dict[str, np.ndarray]:
-        costates = None if self.solution is None else np.asarray(self.solution.costates)
         return series_of(
-            self.model, self._states, self._controls, costates, self.model._system.params
+            self.model, self._states, self._controls, self.solution, self.model._system.params
         )
 
     def summary(self) -> dict[str, Any]:
@@ -149,7 +149,7 @@ def series_of(
     model: "Model",
     states: np.ndarray,
     controls: np.ndarray,
-    costates: np.ndarray | None,
+    solution: ddpjax.Solution | None,
     params: Any,
 ) -> dict[str, np.ndarray]:
     """Each result as (steps, nodes). A quantity that no node has is left out."""
@@ -181,8 +181,8 @@ def series_of(
         for name, part in (("evaporation", "area"), ("energy", "plant")):
             if part in network.has:
                 series[name] = np.asarray(getattr(step, name))
-    if costates is not None:
-        series["water_value"] = -costates[1:, :size]
+    if solution is not None:
+        series["water_value"] = water_values(model.problem.replace(params=params), solution)
     return series
 
 

@@ -95,7 +95,7 @@ def _panels(plan: "Plan", nodes: list[int], draw: Callable[[Axes, int], None], u
     columns = 1 if len(nodes) <= 3 else 2 if len(nodes) <= 6 else 3
     rows = -(-len(nodes) // columns)
     figure = Figure(figsize=(10, 0.6 + 1.9 * rows), layout="constrained")
-    lines = {}
+    lines: dict[Any, Any] = {}
     for place, i in enumerate(nodes):
         axes = figure.add_subplot(
             rows, columns, place + 1, title=_short(plan.model.names[i], 100 // columns)
@@ -107,9 +107,8 @@ def _panels(plan: "Plan", nodes: list[int], draw: Callable[[Axes, int], None], u
             axes.set_xlabel("step" if place >= len(nodes) - columns else "")
         lines |= {line.get_label(): line for line in axes.lines}
     if len(lines) > 1:
-        figure.legend(
-            handles=list(lines.values()), loc="outside upper right", ncols=5, frameon=False
-        )
+        corner: Any = "outside upper right"
+        figure.legend(handles=list(lines.values()), loc=corner, ncols=5, frameon=False)
     return figure
 
 

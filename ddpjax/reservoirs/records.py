@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from . import dates
 from .calendar import Calendar
@@ -80,7 +81,8 @@ def read(
         if row is not None and unreadable[row]:
             return ModelError(f'{place}, {where}: "{cells[rows[row]][:40]}" is not a number.')
         return ModelError(
-            f'{place} has a gap at {where}. Fill it in, or set fill = "interpolate", "previous" or "zero".'
+            f'{place} has a gap at {where}. Fill it in, or set fill = "interpolate", "previous" '
+            'or "zero".'
         )
 
     if found is None or calendar is None:
@@ -115,7 +117,7 @@ def _data_rows(table: Table, values: np.ndarray) -> np.ndarray:
     lead = table.cells[int(filled.any(0).argmax())] if len(filled) else table.cells[0]
     summary = lead.str.fullmatch(_SUMMARY).to_numpy(bool)
     has_number = (
-        np.isfinite(values) | np.isinf(values) | lead.str.fullmatch(r"[\d:./T -]+").to_numpy(bool)
+        np.isfinite(values) | np.isinf(values) | lead.str.fullmatch(r"\d[\d:./T -]*").to_numpy(bool)
     ) & ~summary
     return (
         np.maximum.accumulate(has_number) & np.maximum.accumulate(has_number[::-1])[::-1] & ~summary
@@ -127,8 +129,10 @@ def _check_width(table: Table, is_data: np.ndarray) -> None:
     beyond = (table.cells.iloc[:, named + 1 :] != "").any(axis=1).to_numpy() & is_data
     if beyond.any():
         raise ModelError(
-            f"{table.name}, row {table.cells.index[beyond.argmax()]} has more cells than the header, "
-            "so its columns may be out of line. Name every column, and quote numbers that hold commas."
+            f"{table.name}, row {table.cells.index[beyond.argmax()]} has more cells than the "
+            "header, "
+            "so its columns may be out of line. Name every column, and quote numbers that hold "
+            "commas."
         )
 
 
@@ -179,8 +183,10 @@ def _dated(
         )
         remedy = f"set time.steps = {step}" if step else "change time.start"
         raise ModelError(
-            f"{table.name} has {len(slots)} rows, from {_shown(edges[0])} to {_shown(edges[-2])}, but the "
-            f"model has {calendar.steps} steps ({calendar.label(step)} is missing). Add the rows, or {remedy}."
+            f"{table.name} has {len(slots)} rows, from {_shown(edges[0])} to "
+            f"{_shown(edges[-2])}, but the "
+            f"model has {calendar.steps} steps ({calendar.label(step)} is missing). Add the "
+            f"rows, or {remedy}."
         )
     if len(covering) > 1:
         one, other = (option[0] for option in covering[:2])
@@ -191,7 +197,8 @@ def _dated(
             else "first_year to the year of the earliest row"
         )
         raise ModelError(
-            f"{table.name}, row {table.cells.index[row]}: the date may be {_shown(one.moments[row])} or "
+            f"{table.name}, row {table.cells.index[row]}: the date may be "
+            f"{_shown(one.moments[row])} or "
             f"{_shown(other.moments[row])}. Set {remedy}."
         )
     return covering[0][0].moments, *covering[0][1:]
@@ -212,7 +219,7 @@ def _readings(table: Table, taken: int, spec: Series, year: int) -> list[dates.R
             table.cells[headers.index(name)] for name in ("year", "month", "day") if name in headers
         )
         if found := dates.readings(
-            first.str.cat(rest, sep="-"), "ymd", spec.first_year, year, False
+            first.str.cat(pd.concat(rest, axis=1), sep="-"), "ymd", spec.first_year, year, False
         ):
             return found
     for position in positions:

@@ -10,6 +10,7 @@ import ddpjax
 
 from .errors import ModelError
 from .limits import broken_limits
+from .network import Part
 from .plan import Plan
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def score(model: "Model", outflows: dict[int, np.ndarray]) -> Plan:
             for rows in (*system.state_bounds, system.control_bounds[1], wanted)
         )
         for i in system.order:
-            spill = place.get(("spill", i, ""))
+            spill = place.get(Part("spill", i))
             p = p.at[i].set(planned[i])
             for part, j in place.items():
                 if part[:2] == ("demand", i):
@@ -54,10 +55,10 @@ def score(model: "Model", outflows: dict[int, np.ndarray]) -> Plan:
                 p = p.at[i].add(surplus)
                 through = jnp.minimum(p[i] - surplus, most[i])
                 if i in network.has.get("max_power", ()):
-                    limit = values["max_power"][t, list(network.has["max_power"]).index(i)]
+                    allowed = values["max_power"][t, list(network.has["max_power"]).index(i)]
                     energy = network.step(x, p, t, values).energy[i]
                     through = jnp.where(
-                        energy > limit, jnp.minimum(through, p[i] * limit / energy), through
+                        energy > allowed, jnp.minimum(through, p[i] * allowed / energy), through
                     )
                 p = p.at[spill].set(p[i] - through).at[i].set(through)
         for row, limit in enumerate(network.limits):

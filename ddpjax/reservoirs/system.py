@@ -40,6 +40,8 @@ def build(draft: Draft) -> System:
     params = {"inflow": inflow, "cost": cost, **_optional_params(draft)}
     if (value := np.array([storage.final_value for storage in storages])).any():
         params["final_value"] = value
+    if network.summed("spill").any():
+        params["holding_reward"] = np.zeros(size)  # See spills.py.
     padding = ((0, 0), (0, len(draft.in_transit)))
     return System(
         network,

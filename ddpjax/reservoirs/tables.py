@@ -96,7 +96,8 @@ class Source:
         }
         if self._text is None and len(named) > 1:
             raise ModelError(
-                f'{name} has a column "{column}" in the sheets {", ".join(named)}. Choose one with `sheet`.'
+                f'{name} has a column "{column}" in the sheets {", ".join(named)}. Choose one '
+                "with `sheet`."
             )
         # Any title has spaces, so they separate only where nothing else does.
         ways = {way: width for way, width in named.items() if way != " "} or named

@@ -1,6 +1,7 @@
 """One model under many inflow traces."""
 
 import dataclasses
+import operator
 import os
 import warnings
 from collections.abc import Mapping, Sequence
@@ -114,7 +115,11 @@ def solve_traces(
     }
     series = [
         series_of(
-            model, states[i], controls[i], found.costates[i], {**system.params, "inflow": inflow[i]}
+            model,
+            states[i],
+            controls[i],
+            jax.tree.map(operator.itemgetter(i), found),
+            {**system.params, "inflow": inflow[i]},
         )
         for i in np.flatnonzero(solved)
     ]

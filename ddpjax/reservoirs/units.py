@@ -37,7 +37,7 @@ class Conversion(NamedTuple):
 def _registry() -> Any:
     import pint
 
-    registry = pint.UnitRegistry(on_redefinition="ignore")
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
     # Pint's acre is the US survey acre; agencies' conversions use 43,560 international ft².
     for definition in (
         "land_acre = 43560 * foot ** 2",

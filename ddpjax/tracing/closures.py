@@ -21,7 +21,8 @@ def surroundings(functions: list[Any]) -> list[Any]:
     seen: set[int] = set()
 
     def visit(value: Any, depth: int) -> None:
-        kind = _kind(type(value))
+        cls: Any = type(value)
+        kind = _kind(cls)
         if kind == "value":
             found.append(value)
         elif kind and depth < _DEPTH and id(value) not in seen:

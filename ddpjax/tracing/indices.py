@@ -103,7 +103,7 @@ def _is_plain(equation: Any) -> bool:
 
 
 def _deferred(equation: Any, operands: Sequence[Any]) -> _Known:
-    result = []
+    result: list[Any] = []
 
     def compute() -> Any:
         if not result:

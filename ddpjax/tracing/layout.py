@@ -61,6 +61,7 @@ class Layout:
         """Flatten a bound. One value may stand for a whole subtree, and None for `absent`."""
         if self.is_array and isinstance(tree, list | tuple):
             tree = jnp.asarray(tree)
+        outline: Any
         values, outline = jax.tree.flatten(tree, is_leaf=lambda node: node is None)
         try:
             groups = outline.flatten_up_to(self.structure.unflatten(range(len(self.shapes))))

@@ -28,7 +28,7 @@ from .sweeps import nearest_feasible
 )
 @dataclasses.dataclass(frozen=True, eq=False)
 class ActiveSet(Method):
-    """The method of Murray and Yakowitz. Every iterate is feasible, and none is worse than the last.
+    """Murray and Yakowitz's method. Every iterate is feasible, and none is worse than the last.
 
     It takes constraints that are affine in the control. Where limits on the state couple the
     steps it may end `STALLED`, with a feasible plan short of the optimum.

@@ -1,6 +1,6 @@
 """The backward and forward passes of Murray and Yakowitz (1979), section 4."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -105,9 +105,7 @@ def forward(stages: Stages, plan: Array, model: ControlModel) -> tuple[Array, Ar
     """Solve each stage's QP again, at the state reached. The new plan, and if it is feasible."""
     program, n, m = stages.program, stages.program.n, stages.program.m
 
-    def stage(
-        x: Array, inputs: tuple[Array, Array, ControlModel]
-    ) -> tuple[Array, tuple[Array, Array]]:
+    def stage(x: Array, inputs: Any) -> tuple[Array, Any]:
         nominal, t, q = inputs
         limits, _ = stages.linearised(nominal.at[:n].set(x), t)
         found = stages.minimise(q.curvature, q.slope + matvec(q.coupling, x - nominal[:n]), limits)

@@ -24,7 +24,7 @@ class Local(NamedTuple):
     @property
     def barrier(self) -> Array:
         """The mean product of a distance and its multiplier."""
-        return (self.distances * self.point.z).sum() / self.box.count
+        return (self.distances * self.point.z).sum() / self.box.total
 
 
 class Direction(NamedTuple):
@@ -80,7 +80,7 @@ def predict(local: Local, system: System) -> tuple[Array, Array]:
     moved = both_sides(affine.step.w)
     reached = ((local.distances + primal * moved) * (local.point.z + dual * affine.step.z)).sum()
     barrier = local.barrier
-    ratio = jnp.clip(reached / local.box.count / jnp.where(barrier > 0, barrier, 1), 0, 1)
+    ratio = jnp.clip(reached / local.box.total / jnp.where(barrier > 0, barrier, 1), 0, 1)
     return barrier * ratio**3, moved * affine.step.z
 
 

@@ -26,7 +26,9 @@ class Leaps(NamedTuple):
 
 def _pressed(box: Box, point: Point, stick: Yardstick) -> tuple[Array, Array]:
     """Which bounds are active, and the distances, which are negative beyond a bound."""
-    gaps = jnp.where(box.present, both_sides(point.w) - box.bounds * both_sides(jnp.ones_like(point.w)), 1)
+    gaps = jnp.where(
+        box.present, both_sides(point.w) - box.bounds * both_sides(jnp.ones_like(point.w)), 1
+    )
     pressure = jnp.where(box.present, point.z * (stick.size**2 / stick.loss)[None] - gaps, -jnp.inf)
     return (pressure > 0) & (pressure > pressure[::-1]), gaps
 
@@ -37,7 +39,11 @@ def settled(box: Box, point: Point, stick: Yardstick, tol: Array) -> Point:
     barrier = 1e-4 * tol * stick.loss
     room = jnp.minimum(stick.size, box.bounds[1] - box.bounds[0])[None]
     force = jnp.maximum(point.z, stick.loss / room * jnp.maximum(-gaps / room, tol))
-    margins = jnp.where(active, jnp.minimum(barrier / force, 1e-2 * tol * room), jnp.where(point.z < 0, 1e-3 * room * (gaps < 1e-3 * room), 1e-2 * tol * room))
+    margins = jnp.where(
+        active,
+        jnp.minimum(barrier / force, 1e-2 * tol * room),
+        jnp.where(point.z < 0, 1e-3 * room * (gaps < 1e-3 * room), 1e-2 * tol * room),
+    )
     low, high = box.bounds + both_sides(jnp.ones_like(point.w)) * jnp.where(box.present, margins, 0)
     w = jnp.where(active[0], low, jnp.where(active[1], high, jnp.clip(point.w, low, high)))
     return Point(w, point.y, jnp.where(active, force, box.central(barrier, box.distances(w))))
@@ -54,6 +60,11 @@ def step(local: Local, leaps: Leaps, fallback: Point, tol: Array) -> tuple[Point
     reached = Point(*(old + change for old, change in zip(local.point, found, strict=True)))
     changes = (_pressed(box, reached, stick)[0] != active).sum(dtype=jnp.int32)
     point = settled(box, reached, stick, tol)
-    going = system.convex & (leaps.left > 1) & (changes <= leaps.changes + 1) & (jnp.abs(found.w) <= 30 * stick.size).all()
+    going = (
+        system.convex
+        & (leaps.left > 1)
+        & (changes <= leaps.changes + 1)
+        & (jnp.abs(found.w) <= 30 * stick.size).all()
+    )
     going &= jnp.isfinite(point.y.sum() + point.z.sum())
     return select(going, point, fallback), Leaps(jnp.where(going, leaps.left - 1, 0), changes)

@@ -39,7 +39,8 @@ def run(
     first = start(program, guess, box, stopping.tol)
     loop = _Loop(program, box, first, stopping, smoothing, until_feasible)
     state = loop.init()
-    if first.leaps is not None and program.bounded and not (smoothing or program.is_linear):
+    may_leap = program.bounded and not (smoothing or program.is_linear)
+    if may_leap and first.leap is not None and first.leaps is not None:
         leaps = leap.Leaps(first.leaps, jnp.int32(first.point.z.size))
         state = state._replace(point=select(first.leaps > 0, first.leap, first.point), leaps=leaps)
     last = lax.while_loop(lambda state: state.status == RUNNING, loop.step, state)
@@ -101,10 +102,12 @@ class _Loop:
             idle=jnp.where(improved, 0, state.idle + 1),
         )
         fleeing = runs_away(local, self.first, state.history[0, 0] - now.objective)
-        bounds_a_step = jnp.maximum(self.box.count / len(local.point.w), 1)
+        bounds_a_step = jnp.maximum(self.box.total / len(local.point.w), 1)
         least = self.smoothing or 0.03 * self.stopping.tol * now.yardstick.loss / bounds_a_step
         move = self._linear_move if self.program.is_linear else self._nonlinear_move
-        move = functools.partial(move, state, local, jnp.asarray(least, self.program.dtype), fleeing)
+        move = functools.partial(
+            move, state, local, jnp.asarray(least, self.program.dtype), fleeing
+        )
         if state.leaps is None:
             state = move()
         else:
@@ -242,7 +245,8 @@ class _Loop:
         kept = {
             "iteration": state.iteration,
             "history": state.history,
-            "restarted": jnp.bool_(True), "leaps": state.leaps,
+            "restarted": jnp.bool_(True),
+            "leaps": state.leaps,
         }
         again = (status == Status.INFEASIBLE) & ~state.restarted & in_time
         return when(again, lambda _: self.init()._replace(**kept), state)

@@ -66,7 +66,7 @@ def step(
     earned = found.unshortened & (jnp.minimum(primal, dual) > 0.2) & (shift == 0)
     earned &= bold | (barrier < guards.barrier)
     # A bold step that fell short has not reached the barrier that it aimed at.
-    reached = (box.distances(point.w) * point.z).sum() / box.count
+    reached = (box.distances(point.w) * point.z).sum() / box.total
     barrier = jnp.where(bold, jnp.maximum(barrier, 0.8 * reached), barrier)
     # Iterates that creep along the bounds need more room.
     jammed = found.unshortened & (primal < 0.1) & (local.measure.residuals.primal < 1)

@@ -39,7 +39,7 @@ def _misfit(residuals: Array, weights: Array) -> Array:
 def enter(local: Local, weights: Array) -> tuple[Point, Restoration]:
     residuals = local.expansion.residuals
     misfit = _misfit(residuals, weights)
-    barrier = 0.1 * misfit / local.box.count
+    barrier = 0.1 * misfit / local.box.total
     z = local.box.central(barrier, local.distances)
     state = Restoration.idle(0 * misfit)._replace(
         active=jnp.bool_(True),
@@ -54,7 +54,7 @@ def enter(local: Local, weights: Array) -> tuple[Point, Restoration]:
 def step(
     program: Program, local: Local, state: Restoration, weights: Array, tol: Array
 ) -> tuple[Point, Restoration]:
-    """One Newton step. The expansion has the curvature of loss_weight·f + y·c, with y ≈ weights² c."""
+    """One Newton step. The Hessian is that of loss_weight·f + y·c, with y ≈ weights² c."""
     box, w, residuals = local.box, local.point.w, local.expansion.residuals
     misfit = _misfit(residuals, weights)
     unit = misfit / len(w)
@@ -81,7 +81,7 @@ def step(
     crowded = crowding(box, w)
     rounding = 10 * jnp.finfo(w.dtype).eps * (misfit + state.barrier * jnp.abs(crowded))
 
-    def shorten(last: tuple[Array, ...]) -> tuple[Array, ...]:
+    def shorten(last: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         length = last[0] / 2
         trial = box.clip(w + length * found.step.w)
         remaining = residuals + length * found.step.y / weights**2
@@ -105,9 +105,9 @@ def step(
     moved = advance(local, found.step, length, longest_step(found.dual_shrinkage, 0.99), length)
     point = select(accepted, moved._replace(w=trial), local.point)
 
-    settled = -predicted <= jnp.maximum(state.barrier * box.count * 0.1, rounding)
+    settled = -predicted <= jnp.maximum(state.barrier * box.total * 0.1, rounding)
     barrier = jnp.where(settled, 0.1 * state.barrier, state.barrier)
-    barrier = jnp.clip(barrier, 1e-3 * rounding / box.count, 0.1 * misfit / box.count)
+    barrier = jnp.clip(barrier, 1e-3 * rounding / box.total, 0.1 * misfit / box.total)
     infeasible = proves_infeasible(local, y, 10.0, tol)
     return point, Restoration(
         active=~(accepted & (_misfit(c, weights) <= state.goal)),

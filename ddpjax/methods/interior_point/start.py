@@ -74,7 +74,7 @@ def _warm(program: Program, warm: Point, box: Box, cold: Start, tol: Array) -> S
     w = jnp.clip(w, box.bounds[0] + margins[0], box.bounds[1] - margins[1])
     distances = box.distances(w)
     z = jnp.maximum(point.z, box.central(barrier, distances))
-    barrier = jnp.maximum(barrier, (z * distances).sum() / box.count)
+    barrier = jnp.maximum(barrier, (z * distances).sum() / box.total)
     usable = jnp.isfinite(errors.sum()) & (jnp.any(warm.y != 0) | (now.error <= tol))
     warmed = cold._replace(point=Point(w, point.y, z), barrier=barrier)
     leaps = jnp.where(usable & (now.error > tol), jnp.int32(leap.MOST_LEAPS), 0)
