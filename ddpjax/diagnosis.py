@@ -114,4 +114,4 @@ def fault(
     )
     code, step, entry = jnp.where(flawed > 0, place, jnp.where(crossed > 0, crossing, found))
     is_pair = code != SOURCES.index("terminal_state")
-    return Fault(code, step, entry, (flawed == 0) & (crossed > 0) & is_pair)
+    return Fault(jnp.stack([code, step, entry, (flawed == 0) & (crossed > 0) & is_pair]))

@@ -191,12 +191,12 @@ def _run(
     status = first_true(
         (undefined, Status.NON_FINITE), (empty, Status.INFEASIBLE), otherwise=result.status
     )
-    infeasible, zero = status == Status.INFEASIBLE, jnp.int32(0)
+    infeasible = status == Status.INFEASIBLE
     fault = when(
         infeasible | (status == Status.NON_FINITE),
         lambda _: diagnosis.fault(
             program, stated, guess.controls, result.point, result.scale, infeasible
         ),
-        Fault(zero, zero, zero, jnp.bool_(False)),
+        Fault(jnp.zeros(4, jnp.int32)),
     )
     return result._replace(status=status, point=sensitivity.completed(program, result.point)), fault

@@ -75,24 +75,31 @@ SOURCES = (
 
 
 class Fault(NamedTuple):
-    """Where an `INFEASIBLE` or `NON_FINITE` solve went wrong.
+    """Where an `INFEASIBLE` or `NON_FINITE` solve went wrong."""
 
-    Attributes:
-        code: the field of `Problem` at fault, as a number; see `source`. 0 means none.
-        step: t. A bound on xₜ₊₁ has step t, like the row of `state_bounds` that holds it.
-        entry: the position in the flattened state, control or constraint.
-        crossed: whether the cause is a low bound above its high bound.
-    """
-
-    code: Array
-    step: Array
-    entry: Array
-    crossed: Array
+    # The source's place in SOURCES, the step, the entry, and whether bounds cross. They share one
+    # array because each array returned costs a small solve about as much as an iteration.
+    codes: Array
 
     @property
     def source(self) -> str | None:
-        """The name of the field of `Problem` at fault, or "guess"."""
-        return SOURCES[int(self.code)]
+        """The name of the field of `Problem` at fault, or "guess". For one solve, outside `jit`."""
+        return SOURCES[int(self.codes[0])]
+
+    @property
+    def step(self) -> Array:
+        """t. A bound on xₜ₊₁ has step t, like the row of `state_bounds` that holds it."""
+        return self.codes[..., 1]
+
+    @property
+    def entry(self) -> Array:
+        """The position in the flattened state, control or constraint."""
+        return self.codes[..., 2]
+
+    @property
+    def crossed(self) -> Array:
+        """Whether the cause is a low bound above its high bound."""
+        return self.codes[..., 3] > 0
 
 
 def describe(status: Status, fault: Fault, dtype: np.dtype, residual: float) -> str:

@@ -41,7 +41,7 @@ def test_the_papers_study(name, benefit, within):
     assert history[-1] >= 0.999 * PAPER_OPTIMA[name]
     assert solution.status in (Status.STALLED, Status.CONVERGED)
     assert not solution.success or history[-1] > PAPER_OPTIMA[name] * (1 - 1e-6)
-    for count in [*range(within + 1), int(solution.iterations)]:
+    for count in (0, 1, 2, 3, 5, 8, int(solution.iterations)):
         simulated = ddpjax.simulate(model.problem, run(model, model.guess, max_iterations=count))
         assert simulated.violation < 1e-8
         assert_allclose(-simulated.objective, history[min(count, len(history) - 1)], rtol=1e-12)

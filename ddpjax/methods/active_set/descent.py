@@ -84,7 +84,7 @@ class Descent:
         plan, objective, _ = self._search(state.plan, sweep, ceiling, status == RUNNING)
         moved = objective <= ceiling
         # Where state limits couple the steps, the end is a zigzag that gains next to nothing.
-        slight = jnp.maximum(tol, 1e-5) if self.stages.limits_state else tol
+        slight = jnp.maximum(tol, 1e-5 * len(plan)) if self.stages.limits_state else tol
         idle = (now.objective - objective < slight * now.yardstick.loss) & ~improving
         return _State(
             select(moved, plan, state.plan),
