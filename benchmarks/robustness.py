@@ -5,8 +5,9 @@ python -m benchmarks.robustness [--offset SEED] [FAMILY ...]
 
 import argparse
 import collections
-import concurrent.futures
+import functools
 import multiprocessing
+import sys
 import warnings
 from typing import NamedTuple
 
@@ -67,6 +68,8 @@ def compare(family, seed):
 
 def run_family(family, offset):
     jax.config.update("jax_enable_x64", True)
+    # Nothing is timed here, and most of the run is compilation.
+    jax.config.update("jax_disable_most_optimizations", True)
     return [compare(family, offset + seed) for seed in range(FAMILIES[family][1])]
 
 
@@ -88,14 +91,11 @@ def main():
     parser.add_argument("families", nargs="*", default=list(FAMILIES))
     parser.add_argument("--offset", type=int, default=0, help="the first seed")
     options, kinds = parser.parse_args(), collections.defaultdict(list)
-    with concurrent.futures.ProcessPoolExecutor(
-        mp_context=multiprocessing.get_context("spawn"), max_tasks_per_child=8
-    ) as pool:
-        runs = {
-            family: pool.submit(run_family, family, options.offset) for family in options.families
-        }
-        for family, run in runs.items():
-            kinds[family.rstrip("0123456789 ")] += run.result()
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        runs = pool.imap(functools.partial(run_family, offset=options.offset), options.families)
+        for family, outcomes in zip(options.families, runs, strict=True):
+            print(row(family, outcomes), file=sys.stderr, flush=True)
+            kinds[family.rstrip("0123456789 ")] += outcomes
     everything = [outcome for outcomes in kinds.values() for outcome in outcomes]
     nonlinear = [outcome for outcome in everything if not outcome.linear]
     print(

@@ -89,7 +89,7 @@ def test_constant_bounds_agree_with_ipopt():
     assert_allclose(solution.objective, peer.objective, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", [METHOD, ddpjax.InteriorPoint()], ids=type)
+@pytest.mark.parametrize("method", [METHOD, ddpjax.InteriorPoint()], ids=lambda m: type(m).__name__)
 def test_a_release_capped_by_head_agrees_with_ipopt(method):
     case = Case(
         "capped",

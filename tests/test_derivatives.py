@@ -50,7 +50,7 @@ def differences(function, theta, h=1e-4):
 @pytest.mark.parametrize(
     "method",
     [pytest.param(ddpjax.InteriorPoint(), marks=pytest.mark.core), ddpjax.ActiveSet()],
-    ids=type,
+    ids=lambda m: type(m).__name__,
 )
 def test_first_and_second_derivatives(method):
     function = functools.partial(outputs, method)
@@ -79,11 +79,18 @@ def test_first_and_second_derivatives(method):
 
 
 def test_an_optimal_warm_start_gives_the_same_derivative():
-    method = ddpjax.InteriorPoint()
-    warm = ddpjax.solve(problem_of(THETA), GUESS, tol=1e-11)
-    slopes = jax.jit(jax.jacfwd(lambda theta: outputs(method, theta, warm)))(THETA)
-    expected = differences(lambda theta: outputs(method, jnp.asarray(theta)), THETA)
-    assert_allclose(slopes, expected, rtol=1e-5, atol=1e-6)
+    case = CASES["four-reservoir-2"]()
+
+    def slopes(guess):
+        def plan(inflow):
+            return ddpjax.solve(with_inflow(case.problem(), inflow), guess).controls
+
+        inflow = case.series["inflow"]
+        return jax.jvp(plan, (inflow,), (inflow,))[1]
+
+    cold = slopes(case.guess)
+    assert np.abs(cold).max() > 1
+    assert_allclose(slopes(case.solve()), cold, atol=1e-6)
 
 
 def with_inflow(problem, inflow):
@@ -144,10 +151,8 @@ def test_smoothing_gives_a_linear_plan_a_slope_in_its_prices():
     assert_allclose(slopes, (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, atol=1e-4)
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("method", [ddpjax.InteriorPoint(), ddpjax.ActiveSet()], ids=type)
-def test_the_gradient_lowers_for_accelerators(platform, method):
+@pytest.mark.parametrize("method", [ddpjax.InteriorPoint(), ddpjax.ActiveSet()], ids=lambda m: type(m).__name__)
+def test_the_gradient_lowers_for_accelerators(method):
     function = jax.jit(jax.vmap(jax.grad(lambda theta: outputs(method, theta).sum())))
-    text = jax.export.export(function, platforms=[platform])(np.stack([THETA] * 2)).mlir_module()
+    text = jax.export.export(function, platforms=["cuda", "tpu"])(np.stack([THETA] * 2)).mlir_module()
     assert "callback" not in text and "xla_cpu_small_call" not in text and "lapack" not in text

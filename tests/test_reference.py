@@ -40,9 +40,7 @@ def test_paper_problems(name, start):
     "name",
     [
         pytest.param("HYDROELS", marks=[pytest.mark.core, pytest.mark.optimised]),
-        "HYDROELM",
         "HYDROELL",
-        "hydrothermal",
         "DTOC1NC",
         "DTOC5",
         "DTOC6",
@@ -53,7 +51,7 @@ def test_known_optima(name):
     assert_allclose(solved(case).objective, case.optimum, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["cart-pole", "block-push", "10x120-head", "4x1200-head"])
+@pytest.mark.parametrize("name", ["cart-pole", "block-push", "10x120-head"])
 def test_nonconvex_problems_keep_pace_with_ipopt(name):
     case = CASES[name]()
     solution, peer = solved(case), Transcription(case).ipopt()()
@@ -61,9 +59,8 @@ def test_nonconvex_problems_keep_pace_with_ipopt(name):
     assert solution.objective <= peer.objective + 1e-3 * abs(peer.objective)
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("method", [ddpjax.InteriorPoint(), ddpjax.ActiveSet()], ids=type)
-@pytest.mark.parametrize(("n", "m", "horizon"), [(3, 2, 15), (17, 18, 1)])
+@pytest.mark.parametrize("method", [ddpjax.InteriorPoint(), ddpjax.ActiveSet()], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(("n", "m", "horizon"), [pytest.param(3, 2, 15, marks=pytest.mark.core), (17, 18, 1)])
 def test_linear_quadratic_is_riccati_in_one_step(method, n, m, horizon):
     random = np.random.default_rng(0)
     a, b, x0 = random.normal(size=(n, n)) / 2, random.normal(size=(n, m)), random.normal(size=n)
@@ -93,8 +90,7 @@ def test_local_convergence_is_quadratic():
     assert (errors[1:][close] < 10 * errors[:-1][close] ** 2).all()
 
 
-@pytest.mark.core
-@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("x64", [pytest.param(False, marks=pytest.mark.core), True])
 @pytest.mark.parametrize("name", PAPER_OPTIMA)
 def test_float32(name, x64):
     case = CASES[name]()

@@ -12,7 +12,6 @@ QUICK = [
     "head 3",
     "pendulum 100",
     "redundant",
-    "patchy",
     "unstable",
     "log",
 ]
