@@ -140,7 +140,7 @@ class Transcription:
         offset, cost, constant, matrix = parts(0)
         lp, constant, matrix = highspy.HighsLp(), constant.full().ravel(), matrix.sparse()
         lp.num_row_, lp.num_col_ = matrix.shape
-        lp.offset_, lp.col_cost_ = float(offset), unit * cost.full().ravel()
+        lp.offset_, lp.col_cost_ = float(offset) / unit, cost.full().ravel()
         lp.col_lower_, lp.col_upper_ = self.inputs["lbx"] / unit, self.inputs["ubx"] / unit
         lp.row_lower_, lp.row_upper_ = (
             (self.inputs[side] - constant) / unit for side in ("lbg", "ubg")
@@ -151,7 +151,12 @@ class Transcription:
 
     def highs(self, algorithm="simplex", unit=1.0, **options):
         lp = self.linear_program(unit)
-        return lambda: run_highs(lp, algorithm, **options)
+
+        def run():
+            answer = run_highs(lp, algorithm, **options)
+            return answer._replace(objective=unit * answer.objective)
+
+        return run
 
 
 def run_highs(lp, algorithm="simplex", **options):

@@ -151,8 +151,12 @@ def test_smoothing_gives_a_linear_plan_a_slope_in_its_prices():
     assert_allclose(slopes, (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, atol=1e-4)
 
 
-@pytest.mark.parametrize("method", [ddpjax.InteriorPoint(), ddpjax.ActiveSet()], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "method", [ddpjax.InteriorPoint(), ddpjax.ActiveSet()], ids=lambda m: type(m).__name__
+)
 def test_the_gradient_lowers_for_accelerators(method):
     function = jax.jit(jax.vmap(jax.grad(lambda theta: outputs(method, theta).sum())))
-    text = jax.export.export(function, platforms=["cuda", "tpu"])(np.stack([THETA] * 2)).mlir_module()
+    text = jax.export.export(function, platforms=["cuda", "tpu"])(
+        np.stack([THETA] * 2)
+    ).mlir_module()
     assert "callback" not in text and "xla_cpu_small_call" not in text and "lapack" not in text

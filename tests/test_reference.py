@@ -59,8 +59,12 @@ def test_nonconvex_problems_keep_pace_with_ipopt(name):
     assert solution.objective <= peer.objective + 1e-3 * abs(peer.objective)
 
 
-@pytest.mark.parametrize("method", [ddpjax.InteriorPoint(), ddpjax.ActiveSet()], ids=lambda m: type(m).__name__)
-@pytest.mark.parametrize(("n", "m", "horizon"), [pytest.param(3, 2, 15, marks=pytest.mark.core), (17, 18, 1)])
+@pytest.mark.parametrize(
+    "method", [ddpjax.InteriorPoint(), ddpjax.ActiveSet()], ids=lambda m: type(m).__name__
+)
+@pytest.mark.parametrize(
+    ("n", "m", "horizon"), [pytest.param(3, 2, 15, marks=pytest.mark.core), (17, 18, 1)]
+)
 def test_linear_quadratic_is_riccati_in_one_step(method, n, m, horizon):
     random = np.random.default_rng(0)
     a, b, x0 = random.normal(size=(n, n)) / 2, random.normal(size=(n, m)), random.normal(size=n)

@@ -20,7 +20,7 @@ from .inertia import convexified
 from .nonlinear import Safeguards
 from .restoration import Restoration
 from .start import Start, start
-from .verdicts import proves_infeasible, runs_away
+from .verdicts import is_ray, proves_infeasible, runs_away
 
 # Iterations with no progress, near the limit of precision, after which to give up.
 _PATIENCE = 15
@@ -101,13 +101,10 @@ class _Loop:
             best_error=jnp.where(improved, now.error, state.best_error),
             idle=jnp.where(improved, 0, state.idle + 1),
         )
-        fleeing = runs_away(local, self.first, state.history[0, 0] - now.objective)
         bounds_a_step = jnp.maximum(self.box.total / len(local.point.w), 1)
         least = self.smoothing or 0.03 * self.stopping.tol * now.yardstick.loss / bounds_a_step
         move = self._linear_move if self.program.is_linear else self._nonlinear_move
-        move = functools.partial(
-            move, state, local, jnp.asarray(least, self.program.dtype), fleeing
-        )
+        move = functools.partial(move, state, local, jnp.asarray(least, self.program.dtype))
         if state.leaps is None:
             state = move()
         else:
@@ -179,9 +176,7 @@ class _Loop:
         point, leaps = leap.step(local, state.leaps, self.first.point, self.stopping.tol)
         return state._replace(point=point, leaps=leaps, best_error=state.best_error + jnp.inf)
 
-    def _linear_move(
-        self, state: _State, local: Local, least_barrier: Array, fleeing: Array
-    ) -> _State:
+    def _linear_move(self, state: _State, local: Local, least_barrier: Array) -> _State:
         loss, tol = local.measure.yardstick.loss, self.stopping.tol
         eps = float(jnp.finfo(loss.dtype).eps)
         status = self._status(
@@ -193,31 +188,28 @@ class _Loop:
             stuck=False,
         )
         system = factorise(local, state.shift)
-        # A ray proves nothing without a feasible point: start again, and seek one alone.
-        restart = fleeing & ~state.fled
 
-        def move() -> tuple[Point, Array]:
+        def move() -> tuple[Point, Array, Array]:
             moved = linear.step(local, system, least_barrier)
             # Rounding alone can break the factorisation; a trace of curvature mends it.
             fine = jnp.isfinite(moved.w.sum() + moved.y.sum())
-            shift = jnp.where(
-                fine, state.shift / 3, jnp.maximum(100 * state.shift, 1e3 * eps * loss)
-            )
-            return select(
-                restart, (self.first.point, 0 * shift), (select(fine, moved, state.point), shift)
-            )
+            raised = jnp.maximum(100 * state.shift, 1e3 * eps * loss)
+            # A ray proves nothing without a feasible point: start again, and seek one alone.
+            jammed = (state.idle > 2 * _PATIENCE) & (local.measure.residuals.dual > 1e-3)
+            ray = fine & is_ray(local, self.first, moved.w, jammed)
+            point = select(ray, self.first.point, select(fine, moved, state.point))
+            return point, jnp.where(fine, ~ray * state.shift / 3, raised), state.fled | ray
 
-        point, shift = lax.cond(status == RUNNING, move, lambda: (state.point, state.shift))
+        stay = state.point, state.shift, state.fled
+        point, shift, fled = lax.cond(status == RUNNING, move, lambda: stay)
         factor = system.factor.root, system.factor.coupling
-        return state._replace(
-            point=point, status=status, factor=factor, shift=shift, fled=state.fled | restart
-        )
+        state = state._replace(idle=jnp.where(fled == state.fled, state.idle, 0))
+        return state._replace(point=point, status=status, factor=factor, shift=shift, fled=fled)
 
-    def _nonlinear_move(
-        self, state: _State, local: Local, least_barrier: Array, fleeing: Array
-    ) -> _State:
+    def _nonlinear_move(self, state: _State, local: Local, least_barrier: Array) -> _State:
         guards, rescue, violation = state.guards, state.restoration, local.measure.residuals.primal
         assert guards is not None and rescue is not None
+        fleeing = runs_away(local, self.first, state.history[0, 0] - local.measure.objective)
         status = self._status(
             state,
             local,

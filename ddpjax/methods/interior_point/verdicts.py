@@ -19,6 +19,24 @@ def proves_infeasible(local: Local, y: Array, reach: float, tol: Array) -> Array
     return violation - fall > jnp.maximum(0.1 * violation, noise)
 
 
+def is_ray(local: Local, first: Start, reached: Array, jammed: Array) -> Array:
+    """Whether a linear program's loss falls along the step to `reached`, and nothing stops it.
+
+    Iterates that are `jammed` against other bounds take no clean step, so their whole way counts.
+    """
+    step = reached - jnp.where(jammed, first.point.w, local.point.w)
+    n, m = local.expansion.jacobian.sizes
+    slight = float(jnp.finfo(step.dtype).eps) ** 0.5
+    scaled = step / first.scale[None]
+    length = jnp.abs(scaled[:, n : n + m]).max()
+    approach = jnp.where(local.box.present, -both_sides(scaled), 0).max()
+    of_constraints = jnp.concatenate([first.scale[:n], first.scale[n + m :]])
+    drift = jnp.abs(local.expansion.jacobian.times(step) / of_constraints[None]).max()
+    fall = -(local.expansion.gradient * step).sum() / first.loss_unit
+    unstopped = jnp.maximum(approach, drift) < jnp.where(jammed, 1e-2, slight) * length
+    return (length > 1) & unstopped & (fall > 30 * slight * length)
+
+
 def runs_away(local: Local, first: Start, fall: Array) -> Array:
     """Whether the objective's `fall` comes from controls that flee where no bound awaits them.
 
