@@ -1,6 +1,7 @@
 """The `ddpjax` command. Exit status: 0 success, 1 not converged, 2 bad input."""
 
 import argparse
+import gc
 import os
 import sys
 import warnings
@@ -30,6 +31,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
+
+
+def run() -> None:
+    """The installed command: `main`, less the garbage collection that would slow a short run."""
+    gc.freeze()
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()  # Otherwise Python walks every traced program once more on its way out.
+    sys.exit(status)
 
 
 def _count(text: str) -> int:
