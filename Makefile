@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint bench robustness
+.PHONY: run test test-all lint bench robustness
 
 run: $(VENV)/.run
 	$(BIN)/ddpjax solve ten-reservoir
 
 test: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow" $(ARGS)
+
+test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
 
 lint: $(VENV)/.test $(VENV)/.lint

@@ -97,7 +97,6 @@ def with_inflow(problem, inflow):
     return problem.replace(params={**problem.params, "inflow": inflow})
 
 
-@pytest.mark.core
 def test_water_values_match_the_costates_and_highs():
     case = CASES["ten-reservoir"]()
     problem, inflow = case.problem(), case.series["inflow"]
