@@ -41,6 +41,7 @@ def test_a_badly_scaled_nonlinear_problem_in_float32():
     assert_allclose(solution.objective, case.optimum, rtol=1e-4)
 
 
+@pytest.mark.xfail(jax.__version_info__ < (0, 12), reason="gives 0; see docs/derivatives.md")
 def test_derivatives_through_a_scan_of_solves():
     def total(price):
         def step(x, _):
