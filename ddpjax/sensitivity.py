@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from .methods import optimality
 from .methods.base import Result
@@ -66,12 +67,32 @@ def _rule(settings: Settings, primals: Any, tangents: Any) -> Any:
         return jax.jvp(lambda values: function(rebuilt(values)), (values,), (changes,))[1]
 
     program = rebuilt(values)
-    point, objective = differentiable(settings, program, result, solved)
+    point, objective = _shielded(
+        lambda: differentiable(settings, program, result, solved), (result.point, result.objective)
+    )
     derivative = _derivative(settings.smoothing, program, point, result, along)
     if settings.zero_on_failure:
         return (point, objective), jax.tree.map(lambda d: jnp.where(solved, d, 0), derivative)
     poison = jnp.where(solved, 1, jnp.nan).astype(objective.dtype)
     return (point, objective), jax.tree.map(lambda d: poison * d, derivative)
+
+
+def _shielded(function: Callable[[], Any], value: Any) -> Any:
+    """`function()`, which equals the constant `value`, with its derivative rule kept safe.
+
+    On JAX 0.10, differentiating a `scan` drops the custom rules left in its body, which would make
+    second derivatives zero. It does not look inside a linear solve, so the call goes into the
+    matrix of x − s·(function() − value) = value, s = 1. That matrix is the identity.
+    """
+    flat, unravel = ravel_pytree(value)
+
+    def multiply(unknowns: Array) -> Array:
+        return unknowns - unknowns[-1] * jnp.append(ravel_pytree(function())[0] - flat, 0)
+
+    def solve(_: Any, target: Array) -> Array:
+        return target
+
+    return unravel(lax.custom_linear_solve(multiply, jnp.append(flat, 1), solve, solve)[:-1])
 
 
 def _derivative(

@@ -41,7 +41,6 @@ def test_a_badly_scaled_nonlinear_problem_in_float32():
     assert_allclose(solution.objective, case.optimum, rtol=1e-4)
 
 
-@pytest.mark.xfail(jax.__version_info__ < (0, 12), reason="gives 0; see docs/derivatives.md")
 def test_derivatives_through_a_scan_of_solves():
     def total(price):
         def step(x, _):
@@ -53,4 +52,6 @@ def test_derivatives_through_a_scan_of_solves():
 
         return jax.lax.scan(step, 8.0 * price, length=2)[1].sum()
 
+    # Each step releases half, so the total is −6 price².
+    assert_allclose(jax.grad(total)(1.5), -18, rtol=1e-6)
     assert_allclose(jax.hessian(total)(1.5), -12, rtol=1e-6)

@@ -54,6 +54,7 @@ def test_failed_members_harm_no_other():
         assert_allclose(controls[i], alone.controls, atol=1e-4)
 
 
+@pytest.mark.optimised  # As the workers are; with tied prices, rounding picks among equal optima.
 def test_devices_and_processes_agree(tmp_path):
     case = CASES["four-reservoir-2"]()
     np.save(tmp_path / "inflow.npy", inflow := scenarios(case, 13))
