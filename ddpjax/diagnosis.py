@@ -10,19 +10,30 @@ from .program import Point, Program, Stated, source_of
 from .status import SOURCES, Fault
 
 
-def _locate(scores: dict[str, Array], horizon: int) -> tuple[Array, Array]:
-    """The highest score, and its (code, step, entry). Scores are (steps, entries), by source."""
-    best, place = jnp.float32(0), jnp.zeros(3, jnp.int32)
-    for name, score in scores.items():
-        if not score.size:
-            continue
-        score = score.astype(jnp.float32)
-        step, entry = jnp.divmod(score.argmax().astype(jnp.int32), score.shape[1])
-        step = jnp.int32(horizon) if name.startswith("terminal") else step
-        here = jnp.stack([jnp.int32(SOURCES.index(source_of(name))), step, entry])
-        place = jnp.where(score.max() > best, here, place)
-        best = jnp.maximum(best, score.max())
-    return best, place
+def _locate(groups: list[dict[str, Array]], horizon: int) -> Array:
+    """The (code, step, entry, group) of the highest score; all 0 if none is positive.
+
+    Scores are (steps, entries), by source. They are searched together, since that compiles fastest.
+    """
+    parts = [
+        (index, name, score)
+        for index, group in enumerate(groups)
+        for name, score in group.items()
+        if score.size
+    ]
+    scores = jnp.concatenate(
+        [jnp.zeros(1, jnp.float32)] + [score.astype(jnp.float32).ravel() for _, _, score in parts]
+    )
+    best = scores.argmax().astype(jnp.int32)
+    table, start = [(0, 1, 0, 0, 0)], 1
+    for index, name, score in parts:
+        first_step = horizon if name.startswith("terminal") else 0
+        table.append((start, score.shape[1], first_step, SOURCES.index(source_of(name)), index))
+        start += score.size
+    rows = jnp.array(table, jnp.int32)
+    start, width, first_step, code, index = rows[(rows[:, 0] <= best).sum() - 1]
+    step, entry = jnp.divmod(best - start, width)
+    return jnp.stack([code, first_step + step, entry, index])
 
 
 def bad_data(stated: Stated, controls: Array) -> tuple[Array, Array]:
@@ -101,17 +112,16 @@ def fault(
     program: Program, stated: Stated, controls: Array, point: Point, scale: Array, infeasible: Array
 ) -> Fault:
     """For a solve that is either infeasible or non-finite."""
-    horizon = program.horizon
     undefined, empty = _flaws(stated, controls)
+    conflicts = _conflicts(program, stated, point, scale)
+    functions = _undefined_functions(program, point.w)
     # Flaws in the data come first, since the solve never began.
-    scores = {name: 4.0 * flags for name, flags in undefined.items()}
-    flawed, place = _locate(scores, horizon)
-    crossed, crossing = _locate(empty, horizon)
-    found = jnp.where(
-        infeasible,
-        _locate(_conflicts(program, stated, point, scale), horizon)[1],
-        _locate(_undefined_functions(program, point.w), horizon)[1],
-    )
-    code, step, entry = jnp.where(flawed > 0, place, jnp.where(crossed > 0, crossing, found))
-    is_pair = code != SOURCES.index("terminal_state")
-    return Fault(jnp.stack([code, step, entry, (flawed == 0) & (crossed > 0) & is_pair]))
+    groups = [
+        {name: jnp.where(flags, 2e30, 0) for name, flags in undefined.items()},
+        {name: jnp.where(flags, 1e30, 0) for name, flags in empty.items()},
+        {name: jnp.where(infeasible, score, 0) for name, score in conflicts.items()},
+        {name: jnp.where(infeasible, 0, score) for name, score in functions.items()},
+    ]
+    code, step, entry, group = _locate(groups, program.horizon)
+    crossed = (group == 1) & (code != SOURCES.index("terminal_state"))
+    return Fault(jnp.stack([code, step, entry, crossed]))

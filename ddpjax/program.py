@@ -105,6 +105,11 @@ class Program:
         return all(function.is_affine for function in self.blueprint.functions.values())
 
     @property
+    def is_exactly_linear(self) -> bool:
+        """`is_linear`, with no jump that derivatives would miss."""
+        return self.is_linear and not any(f.may_jump for f in self.blueprint.functions.values())
+
+    @property
     def has_linear_constraints(self) -> bool:
         return self.has_linear_rows and self.blueprint.functions["transition"].is_affine
 

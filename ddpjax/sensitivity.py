@@ -186,7 +186,9 @@ def _solve_held(
         stiffness = stick.loss + 1e-2 * stick.largest_multiplier
         shift = shift + jnp.finfo(shift.dtype).eps * stick.loss
         loose = curvature + slight + shift / stick.size**2
-        diagonal = jnp.where(held, optimality.holding_weights(stiffness, stick.size, n, m), loose)
+        diagonal = jnp.where(
+            held, optimality.holding_weights(stiffness, 1 / stick.size, n, m), loose
+        )
         return newton.factorise(*lax.stop_gradient((jacobian, hessian, diagonal)))
 
     zero = jnp.zeros((), curvature.dtype)

@@ -79,7 +79,7 @@ def solve(
         raise ValueError(f'failed_derivative must be "nan" or "zero", not {failed_derivative!r}.')
     warm = None
     if isinstance(guess, Solution):
-        warm = Plan(guess.states, guess.controls, guess.costates, guess.multipliers), guess.status
+        warm = _plan_of(guess), guess.status
     controls = as_arrays(guess) if warm is None else guess.controls
     blueprint, data = split(problem, controls)
     if tol is not None and not isinstance(tol, jax.core.Tracer):
@@ -88,11 +88,17 @@ def solve(
     limit = positive_count("max_iterations", max_iterations, least=0)
     settings = _Settings(max(limit, _MAX_ITERATIONS), failed_derivative == "zero")
     stop = tol, None if limit == settings.capacity else limit
-    solution = _solve(blueprint, settings, data, controls, warm, stop, method)
+    solution, scale = _solve(blueprint, settings, data, controls, warm, stop, method)
+    traced = isinstance(solution.status, jax.core.Tracer)
+    failed = not traced and not is_solved(int(np.asarray(solution.status)))
+    if traced or failed:
+        # Apart from the solve, so that it is not even compiled until it may be needed.
+        fault = _diagnose(blueprint, data, controls, solution, scale)
+        solution = dataclasses.replace(solution, fault=fault)
     if limit < settings.capacity:
         history = jax.tree.map(lambda values: values[: limit + 1], solution.history)
         solution = dataclasses.replace(solution, history=history)
-    if not isinstance(solution.status, jax.core.Tracer):
+    if failed:
         _report(solution)
     return solution
 
@@ -106,9 +112,6 @@ def _check_tolerance(tol: Any) -> None:
 
 
 def _report(solution: Solution) -> None:
-    status = int(np.asarray(solution.status))
-    if is_solved(status):
-        return
     solution = lax.stop_gradient(solution)
     fault = solution.fault
     if fault.crossed:
@@ -128,7 +131,8 @@ def _solve(
     warm: tuple[Plan, Array] | None,
     stop: tuple[Array | None, Array | None],
     method: Method,
-) -> Solution:
+) -> tuple[Solution, Array]:
+    """The solution, with no fault named yet, and the scale of each column."""
     dtype = blueprint.dtype
     program, stated = assemble(blueprint, data)
     method.check(program)
@@ -137,7 +141,7 @@ def _solve(
         guess = _warm_guess(program, guess.controls, *warm)
     tol = jnp.asarray(default_tolerance(dtype) if stop[0] is None else stop[0], dtype)
     limit = jnp.int32(settings.capacity if stop[1] is None else stop[1])
-    result, fault = member_by_member(
+    result = member_by_member(
         functools.partial(_run, settings),
         *lax.stop_gradient((program, stated, guess, tol, limit, method)),
     )
@@ -146,7 +150,7 @@ def _solve(
         sensitivity.Settings(method.smoothing, settings.zero_on_failure), program, result, solved
     )
     plan = unpack(program, point)
-    return Solution(
+    solution = Solution(
         states=plan.states,
         controls=plan.controls,
         objective=objective,
@@ -157,8 +161,29 @@ def _solve(
         costates=plan.costates,
         multipliers=plan.multipliers,
         gains=result.gains,
-        fault=fault,
+        fault=Fault(jnp.zeros(4, jnp.int32)),
     )
+    return solution, result.scale
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _diagnose(
+    blueprint: Blueprint, data: Data, guess: PyTree, solution: Solution, scale: Array
+) -> Fault:
+    data, guess, solution = lax.stop_gradient((data, guess, solution))
+    infeasible = solution.status == Status.INFEASIBLE
+
+    def find(_: Fault) -> Fault:
+        program, stated = assemble(blueprint, data)
+        controls = blueprint.control.flatten(guess, blueprint.dtype, (blueprint.horizon,))
+        point = pack(program, _plan_of(solution))
+        return diagnosis.fault(program, stated, controls, point, scale, infeasible)
+
+    return when(infeasible | (solution.status == Status.NON_FINITE), find, solution.fault)
+
+
+def _plan_of(solution: Solution) -> Plan:
+    return Plan(solution.states, solution.controls, solution.costates, solution.multipliers)
 
 
 def _warm_guess(program: Program, controls: Array, plan: Plan, status: Array) -> Guess:
@@ -182,7 +207,7 @@ def _run(
     tol: Array,
     limit: Array,
     method: Method,
-) -> tuple[Result, Fault]:
+) -> Result:
     undefined, empty = diagnosis.bad_data(stated, guess.controls)
     # A NaN in the guess ends any method at once.
     doomed = undefined | empty
@@ -191,12 +216,4 @@ def _run(
     status = first_true(
         (undefined, Status.NON_FINITE), (empty, Status.INFEASIBLE), otherwise=result.status
     )
-    infeasible = status == Status.INFEASIBLE
-    fault = when(
-        infeasible | (status == Status.NON_FINITE),
-        lambda _: diagnosis.fault(
-            program, stated, guess.controls, result.point, result.scale, infeasible
-        ),
-        Fault(jnp.zeros(4, jnp.int32)),
-    )
-    return result._replace(status=status, point=sensitivity.completed(program, result.point)), fault
+    return result._replace(status=status, point=sensitivity.completed(program, result.point))

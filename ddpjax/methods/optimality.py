@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.box import Box
+from ..numerics.box import Box, net
 from ..numerics.newton import Expansion, Jacobian
+from ..numerics.reductions import all_finite, largest, total
 from ..numerics.small import diagonal_of, matvec
 from ..program import Point
 from ..solution import Residuals
@@ -29,6 +31,7 @@ class Measure(NamedTuple):
     objective: Array
     slope: Array  # ∇(f + y·c), and 0 for fixed variables
     residuals: Residuals
+    barrier: Array  # the mean product of a distance and its multiplier
 
     @property
     def error(self) -> Array:
@@ -40,24 +43,28 @@ def sizes(w: Array, jacobian: Jacobian, scale: Array) -> tuple[Array, Array]:
     """Of variables and constraints: the magnitude of the terms that each is made of."""
     n, m = jacobian.sizes
     # A loose bound or a wild guess inflates `scale`, so it counts only as far as w has gone.
-    reached = jnp.abs(w).max(0)
+    reached = largest(jnp.abs(w), 0)
     reached = jnp.maximum(reached, 1e-3 * reached[: n + m].max())
     floor = jnp.maximum(jnp.minimum(scale, 1), jnp.minimum(0.1 * scale, reached))
     own = jnp.abs(w) + floor[None]
     moved = matvec(jnp.abs(jacobian.dynamics.control), own[:-1, n : n + m])
-    states = own[1:, :n] + moved
-    slacks = own[:, n + m :]
-    if jacobian.rows is not None:
-        slacks = slacks + matvec(jnp.abs(jacobian.rows), own[:, : n + m])
-    return (
-        jnp.concatenate([jnp.concatenate([own[:1, :n], states]), own[:, n : n + m], slacks], 1),
-        jnp.concatenate([jnp.concatenate([states, own[-1:, :n]]), slacks], 1),
-    )
+    size = own + jnp.pad(moved, ((1, 0), (0, w.shape[1] - n)))
+    of_defects = own[1:, :n] + moved
+    of_defects = jnp.concatenate([of_defects, own[-1:, :n]])
+    if jacobian.rows is None:
+        return size, of_defects
+    in_rows = matvec(jnp.abs(jacobian.rows), own[:, : n + m])
+    size += jnp.pad(in_rows, ((0, 0), (n + m, 0)))
+    return size, jnp.concatenate([of_defects, size[:, n + m :]], 1)
 
 
 def loss_slope(expansion: Expansion, size: Array, box: Box) -> Array:
     """How much one step's loss changes when its weightiest variable changes by its own size."""
-    return (jnp.abs(box.free(expansion.gradient)) * size).max(1).mean()
+    return _mean(largest(jnp.abs(box.free(expansion.gradient)) * size, 1))
+
+
+def _mean(by_step: Array) -> Array:
+    return total(by_step) / len(by_step)
 
 
 def yardstick(
@@ -66,14 +73,14 @@ def yardstick(
     size, constraint_size = sizes(point.w, expansion.jacobian, scale)
     slope = loss_slope(expansion, size, box)
     # A constant added to the loss must not loosen the test, nor a loss near zero tighten it.
-    loss = jnp.clip(jnp.abs(expansion.losses).mean(), 1e-3 * slope, slope)
+    loss = jnp.clip(_mean(jnp.abs(expansion.losses)), 1e-3 * slope, slope)
     loss += 1e-4 * jnp.minimum(loss_unit, 1)
     if expansion.hessian is not None:
         width = expansion.hessian.shape[1]
         curvature = jnp.abs(diagonal_of(expansion.hessian)) * box.free(size)[:, :width] ** 2
-        curvature = jnp.minimum(curvature.max(1).mean(), 1e2 * jnp.maximum(loss_unit, loss))
+        curvature = jnp.minimum(_mean(largest(curvature, 1)), 1e2 * jnp.maximum(loss_unit, loss))
         loss += _rounding(size.dtype) * curvature
-    return Yardstick(size, constraint_size, loss, (jnp.abs(point.y) * constraint_size).max())
+    return Yardstick(size, constraint_size, loss, largest(jnp.abs(point.y) * constraint_size))
 
 
 def _rounding(dtype: Any) -> float:
@@ -88,36 +95,26 @@ def measure(
     slope = box.free(expansion.gradient + expansion.jacobian.transposed_times(point.y))
     products = box.distances(point.w) * point.z
     allowance = jnp.minimum(_rounding(slope.dtype) * stick.largest_multiplier, 30 * stick.loss)
+    gap = total(products)
     residuals = Residuals(
-        (jnp.abs(expansion.residuals) / stick.constraint_size).max(),
-        (jnp.abs(slope - point.z[0] + point.z[1]) * stick.size).max() / (stick.loss + allowance),
-        jnp.maximum(products.max(), products.sum() / len(slope)) / stick.loss,
+        largest(jnp.abs(expansion.residuals / stick.constraint_size)),
+        largest(jnp.abs((slope - net(point.z)) * stick.size)) / (stick.loss + allowance),
+        jnp.maximum(largest(products), gap / len(slope)) / stick.loss,
     )
-    return Measure(stick, expansion.losses.sum(), slope, residuals)
+    return Measure(stick, expansion.losses.sum(), slope, residuals, gap / box.total)
 
 
 def is_finite(expansion: Expansion) -> Array:
-    """A sum is asked, since XLA's max may pass over a NaN."""
-    (a, b), rows = expansion.jacobian
-    parts = (
-        expansion.losses,
-        expansion.residuals,
-        expansion.gradient,
-        a,
-        b,
-        rows,
-        expansion.hessian,
-    )
-    return jnp.isfinite(sum((part * 0).sum() for part in parts if part is not None))
+    return all_finite(*jax.tree.leaves(expansion))
 
 
-def holding_weights(stiffness: Array, size: Array, n: int, m: int) -> Array:
+def holding_weights(stiffness: Array, per_size: Array, n: int, m: int) -> Array:
     """Curvature so large that a variable stays where it is.
 
     For a state or a row this is the dual regularisation that lets dependent equalities be solved.
     It leaves 40% of the digits for everything else. A control is simply eliminated.
     """
-    eps = float(jnp.finfo(size.dtype).eps)
-    column = np.arange(size.shape[1])
-    factor = np.where((column >= n) & (column < n + m), eps**-1.5, eps**-0.6).astype(size.dtype)
-    return stiffness / size / size * factor[None]
+    eps = float(jnp.finfo(stiffness.dtype).eps)
+    column = np.arange(per_size.shape[1])
+    factor = np.where((column >= n) & (column < n + m), eps**-1.5, eps**-0.6)
+    return stiffness * per_size * per_size * factor.astype(stiffness.dtype)[None]

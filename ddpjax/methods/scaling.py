@@ -1,10 +1,13 @@
 """The size of things, read from the guess and the bounds."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..numerics.box import Box
+from ..numerics.reductions import largest, total
 from ..program import Program
 
 
@@ -17,26 +20,23 @@ def rollout(program: Program, controls: Array) -> Array:
 
     def advance(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         t, u, lowest, highest = inputs
-        x = jnp.clip(program.call("transition", x, u, t), lowest, highest)
+        x = jnp.clip(program.transition(jnp.concatenate([x, u]), t), lowest, highest)
         return x, x
 
     states = lax.scan(advance, x0, (program.steps, controls, low[1:, :n], high[1:, :n]))[1]
     held = jnp.clip(x0[None], low[1:, :n], high[1:, :n])
-    drift = jax.vmap(lambda u, t: program.call("transition", x0, u, t) - x0)(
-        controls, program.steps
-    )
-    plausible = 1e3 * (jnp.abs(held).max() + jnp.abs(drift).sum(0).max())
+    controls = jnp.pad(controls, ((0, 1), (0, program.k)))
+    at_rest = jnp.concatenate([jnp.broadcast_to(x0, (len(controls), n)), controls], 1)
+    drift = program.residuals(at_rest)[:, :n]
+    plausible = 1e3 * (largest(jnp.abs(held)) + jnp.abs(drift).sum(0).max())
     states = jnp.where((jnp.abs(states) <= plausible).all(), states, held)
-    w = jnp.concatenate(
-        [jnp.concatenate([x0[None], states]), jnp.pad(controls, ((0, 1), (0, 0)))], 1
-    )
-    return jnp.pad(w, ((0, 0), (0, program.k)))
+    return jnp.concatenate([jnp.concatenate([x0[None], states]), controls], 1)
 
 
 def column_scale(program: Program, w: Array) -> Array:
     """A typical magnitude for each state, control and slack, from the guess and the bounds."""
     n, m = program.n, program.m
-    seen = jnp.abs(w[:, : n + m]).max(0)
+    seen = largest(jnp.abs(w[:, : n + m]), 0)
     bounds = program.bounds[..., : n + m]
     limit = jnp.where(jnp.isfinite(bounds), jnp.abs(bounds), 0).max((0, 1))
     # A bound far beyond everything else is a stand-in for infinity.
@@ -67,7 +67,8 @@ def loss_unit(program: Program, box: Box, w: Array, scale: Array) -> Array:
     nudged = inside(box, w + 1e-2 * scale[None], 1e-2 * room(box, scale))
     points = w[None] if program.is_linear else jnp.stack([w, nudged])
     slopes = jnp.abs(jnp.where(box.fixed[None], 0, jax.vmap(program.gradient)(points)))
-    unit = (jnp.nan_to_num(slopes, posinf=0) * scale[None, None]).max(2).mean(1).max()
+    by_step = largest(jnp.nan_to_num(slopes, posinf=0) * scale[None, None], 2)
+    unit = functools.reduce(jnp.maximum, map(total, by_step)) / len(w)
     return jnp.where(unit > 0, unit, 1)
 
 

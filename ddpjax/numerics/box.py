@@ -5,10 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from .reductions import total
 
-def both_sides(step: Array) -> Array:
-    """How the distances to the low and the high bound change with w."""
-    return jnp.where(jnp.arange(2)[:, None, None] == 0, step[None], -step[None])
+
+def net(pair: Array) -> Array | float:
+    """The low side less the high side."""
+    return pair[0] - pair[1] if len(pair) else 0.0
+
+
+def both(pair: Array) -> Array | float:
+    """The two sides added."""
+    return pair[0] + pair[1] if len(pair) else 0.0
 
 
 class Box(NamedTuple):
@@ -18,22 +25,27 @@ class Box(NamedTuple):
     total: Array  # how many those are, and at least 1
 
     @classmethod
-    def of(cls, bounds: Array) -> "Box":
+    def of(cls, bounds: Array, bounded: bool = True) -> "Box":
+        """Unless `bounded`, `present` and all that follows from it is empty, and costs nothing."""
         fixed = bounds[0] == bounds[1]
-        present = jnp.isfinite(bounds) & ~fixed[None]
-        return cls(bounds, fixed, present, jnp.maximum(present.sum(dtype=bounds.dtype), 1))
+        present = jnp.isfinite(bounds[: 2 * bounded]) & ~fixed[None]
+        return cls(bounds, fixed, present, jnp.maximum(total(present.astype(bounds.dtype)), 1))
 
     def clip(self, w: Array) -> Array:
         return jnp.clip(w, self.bounds[0], self.bounds[1])
 
+    def both_sides(self, step: Array) -> Array:
+        """How the distances to the low and the high bound change with w."""
+        is_low = jnp.arange(len(self.present))[:, None, None] == 0
+        return jnp.where(is_low, step[None], -step[None])
+
     def distances(self, w: Array) -> Array:
         """To each bound, and no less than rounding can resolve; 1 where there is no bound."""
-        info = jnp.finfo(w.dtype)
-        gap = jnp.abs(w[None] - self.bounds)
-        least = 0.5 * info.eps * jnp.abs(self.bounds) + float(info.tiny) ** 0.4
-        return jnp.where(self.present, jnp.maximum(gap, least), 1)
+        info, bounds = jnp.finfo(w.dtype), self.bounds[: len(self.present)]
+        least = 0.5 * info.eps * jnp.abs(bounds) + float(info.tiny) ** 0.4
+        return jnp.where(self.present, jnp.maximum(jnp.abs(w[None] - bounds), least), 1)
 
-    def central(self, barrier: Array, distances: Array) -> Array:
+    def central(self, barrier: Array | float, distances: Array) -> Array:
         """The multipliers that make every product with a distance equal `barrier`."""
         return jnp.where(self.present, barrier / distances, 0)
 

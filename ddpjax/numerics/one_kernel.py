@@ -11,6 +11,9 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Jaxpr
+
+from .small import LONG
 
 Result = TypeVar("Result")
 
@@ -23,16 +26,54 @@ if jax.__version_info__ < (0, 12):
     except ImportError:
         pass
 
+_REDUCTIONS = frozenset("reduce_sum reduce_max reduce_min reduce_and reduce_or".split())
+_PLAIN = _REDUCTIONS | frozenset(
+    "abs add and bitcast_convert_type broadcast_in_dim concatenate cond convert_element_type "
+    "custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq ge gt integer_pow "
+    "iota is_finite jit le lt max min mul ne neg not optimization_barrier or pad platform_index "
+    "reduce reshape rsqrt scan select_n sign slice split sqrt squeeze stack sub transpose unstack "
+    "while xla_metadata_call".split()
+)
+
 
 def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
     """`function(*arguments)`, for a function of small matrices that closes over no array."""
     if _annotate is None:
         return member_by_member(function, *arguments)
+    function = jax.jit(function)
     kernel = _annotate(function)
     # XLA aborts on a kernel with an unused argument, which folding a constant into it would leave.
     return _by_platform(lambda *values: kernel(*lax.optimization_barrier(values)), function)(
         *arguments
     )
+
+
+def fused(function: Callable[[], Result]) -> Result:
+    """`function()`, as one kernel if it holds only what a kernel is known to take."""
+    if _annotate is None:
+        return function()
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def evaluate(inputs: list[Any]) -> Any:
+        # Handing the inputs back keeps each in use.
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs), inputs
+
+    if _fits(traced.jaxpr):
+        results, _ = lax.optimization_barrier(as_one_kernel(evaluate, traced.consts))
+    else:
+        results, _ = evaluate(traced.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _fits(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name not in _PLAIN or (name in _REDUCTIONS and equation.invars[0].aval.size >= LONG):
+            return False
+        inner = [getattr(value, "jaxpr", value) for value in jax.tree.leaves(equation.params)]
+        if not all(_fits(value) for value in inner if isinstance(value, Jaxpr)):
+            return False
+    return True
 
 
 def member_by_member(function: Callable[..., Result], *arguments: Any) -> Result:

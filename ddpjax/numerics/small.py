@@ -6,6 +6,7 @@ elementwise operations and only large ones go to BLAS and LAPACK.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-# From 16³ elements XLA hands a reduction to a library, and BLAS is the faster of the two.
+# XLA hands a reduction of this many elements to a library, and BLAS is the faster of the two.
+LONG = 16**3
 LARGEST_SMALL = 15
+_FEW = 2
 
 
 def is_small(*sizes: int) -> bool:
@@ -22,8 +25,12 @@ def is_small(*sizes: int) -> bool:
 
 
 def _added(terms: Iterable[Array]) -> Array:
-    """Over a horizon, a short sum written out fuses with its neighbours; a reduction does not."""
+    """Over a long horizon, a short sum written out fuses with its neighbours and vectorises."""
     return functools.reduce(operator.add, terms)
+
+
+def _is_long(*shape: int) -> bool:
+    return math.prod(shape) >= LONG
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -35,24 +42,25 @@ def matmul(a: Array, b: Array) -> Array:
 
 def transposed_matmul(a: Array, b: Array) -> Array:
     """aᵀ b."""
-    if a.ndim > 2 and is_small(*a.shape[-2:], b.shape[-1]):
+    if not is_small(*a.shape[-2:], b.shape[-1]):
+        return jnp.matmul(a.mT, b, precision="highest")
+    if _is_long(*a.shape, b.shape[-1]):
         return _added(a[..., k, :, None] * b[..., k, None, :] for k in range(a.shape[-2]))
-    if is_small(*a.shape[-2:], b.shape[-1]):
-        return (a[..., :, :, None] * b[..., :, None, :]).sum(-3)
-    return jnp.matmul(a.mT, b, precision="highest")
+    return (a[..., :, :, None] * b[..., :, None, :]).sum(-3)
 
 
 def matvec(a: Array, v: Array) -> Array:
     """a v."""
-    if a.ndim > 2 and is_small(a.shape[-1]):
-        return _added(a[..., k] * v[..., k, None] for k in range(a.shape[-1]))
-    return (a * v[..., None, :]).sum(-1)
+    return vecmat(v, a.mT) if a.ndim > 2 else (a * v[None, :]).sum(-1)
 
 
 def vecmat(v: Array, a: Array) -> Array:
-    """aᵀ v."""
-    if a.ndim > 2 and is_small(a.shape[-2]):
-        return _added(a[..., k, :] * v[..., k, None] for k in range(a.shape[-2]))
+    """aᵀ v. Over a horizon, one matrix may stand for all steps."""
+    if a.ndim > 2 and _is_long(*v.shape, a.shape[-1]):
+        if len(a) == 1 and a.shape[-2] > _FEW:
+            return jnp.matmul(v, a[0], precision="highest")
+        if is_small(a.shape[-2]):
+            return _added(a[..., k, :] * v[..., k, None] for k in range(a.shape[-2]))
     return (a * v[..., :, None]).sum(-2)
 
 
@@ -61,8 +69,7 @@ def add_diagonal(a: Array, diagonal: Array) -> Array:
 
 
 def diagonal_of(a: Array) -> Array:
-    mask = jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=bool), a.shape)
-    return jnp.where(mask, a, 0).sum(-2)
+    return lax.slice_in_dim(a.reshape(*a.shape[:-2], -1), 0, None, a.shape[-1] + 1, -1)
 
 
 def at_step(series: Array, t: Array) -> Array:
@@ -83,16 +90,13 @@ def inverse_root(a: Array) -> Array:
         factor = lax.linalg.cholesky(a, symmetrize_input=False)
         return solve_triangular(factor, jnp.eye(size, dtype=a.dtype), lower=True)
 
-    row, column = (lax.broadcasted_iota(jnp.int32, a.shape, axis) for axis in (0, 1))
+    # Cholesky's rows, one at a time. Beside them the identity turns into M.
+    given = jnp.concatenate([a, jnp.eye(size, dtype=a.dtype)], 1)
 
-    def eliminate(k: Array, work: Array) -> Array:
-        # In place: L⁻¹ grows below the diagonal while the pivots settle on it.
-        pivot_row = at_step(work, k)
-        ratios = lax.dynamic_slice_in_dim(work, k, 1, 1, allow_negative_indices=False)
-        ratios = ratios * (1 / at_step(pivot_row, k))
-        updated = jnp.where(column == k, -ratios, work - ratios * pivot_row[None, :])
-        return jnp.where(row > k, updated, work)
+    def eliminate(k: Array, done: Array) -> Array:
+        above = lax.dynamic_slice_in_dim(done, k, 1, 1, allow_negative_indices=False)
+        row = at_step(given, k) - (above * done).sum(0)
+        row = row * lax.rsqrt(at_step(row, k))
+        return lax.dynamic_update_index_in_dim(done, row, k, 0, allow_negative_indices=False)
 
-    work = lax.fori_loop(jnp.int32(0), jnp.int32(size - 1), eliminate, a)
-    unit_lower = jnp.where(row > column, work, (row == column).astype(a.dtype))
-    return unit_lower * (1 / jnp.sqrt(diagonal_of(work)))[:, None]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, jnp.zeros_like(given))[:, size:]

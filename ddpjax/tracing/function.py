@@ -8,7 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .jaxprs import dependence, fingerprint
+from .jaxprs import dependence, fingerprint, primitives_after
+
+_ARITHMETIC = frozenset(
+    "add add_any sub neg mul div dot_general reduce_sum cumsum select_n convert_element_type copy "
+    "broadcast_in_dim reshape squeeze transpose rev concatenate stack split unstack pad slice "
+    "dynamic_slice dynamic_update_slice gather scatter scatter-add".split()
+)
 
 
 class TracedFunction:
@@ -50,6 +56,12 @@ class TracedFunction:
     @property
     def is_affine(self) -> bool:
         return self.slope_reads <= {"t"}
+
+    @functools.cached_property
+    def may_jump(self) -> bool:
+        """Whether x or u meets anything but arithmetic and indexing, such as `floor` or `>`."""
+        count = len(self.jaxpr.invars)
+        return not primitives_after(self.jaxpr, (count - 3, count - 2)) <= _ARITHMETIC
 
     @functools.cached_property
     def keeps_state(self) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
@@ -63,3 +64,24 @@ def dependence(jaxpr: Any, labels: Sequence[frozenset[str]]) -> list[frozenset[s
             outputs = [frozenset().union(*inputs)] * len(equation.outvars)
         reached.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def primitives_after(jaxpr: Any, inputs: Sequence[int]) -> set[str]:
+    """The operations that these inputs reach. One that yields no float is named "discrete"."""
+    reached, names = {jaxpr.invars[i] for i in inputs}, set()
+    for equation in jaxpr.eqns:
+        places = [
+            i
+            for i, atom in enumerate(equation.invars)
+            if not isinstance(atom, Literal) and atom in reached
+        ]
+        if not places:
+            continue
+        reached.update(equation.outvars)
+        if (inner := inlined(equation)) is not None:
+            names |= primitives_after(inner.jaxpr, places)
+        elif all(jnp.issubdtype(out.aval.dtype, jnp.floating) for out in equation.outvars):
+            names.add(equation.primitive.name)
+        else:
+            names.add("discrete")
+    return names

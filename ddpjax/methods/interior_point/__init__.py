@@ -5,6 +5,7 @@ import math
 
 import jax
 
+from ...affine import AffineProgram
 from ...program import Program
 from ..base import Guess, Method, Result, Stopping
 from . import loop
@@ -33,4 +34,6 @@ class InteriorPoint(Method):
         return self.barrier
 
     def run(self, program: Program, guess: Guess, stopping: Stopping) -> Result:
+        if program.is_exactly_linear:
+            program = AffineProgram.of(program)
         return loop.run(program, guess, stopping, self.barrier)

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...numerics import newton
-from ...numerics.box import Box, both_sides, longest_step
+from ...numerics.box import Box, both, longest_step, net
 from ...numerics.newton import Expansion, System
+from ...numerics.reductions import each_largest, total
 from ...program import Point
 from ..optimality import Measure, holding_weights
 
@@ -18,19 +20,25 @@ class Local(NamedTuple):
     box: Box
     point: Point
     distances: Array
+    nearness: Array  # 1 / distance, and 0 where there is no bound
     expansion: Expansion
     measure: Measure
 
     @property
     def barrier(self) -> Array:
         """The mean product of a distance and its multiplier."""
-        return (self.distances * self.point.z).sum() / self.box.total
+        return self.measure.barrier
 
 
 class Direction(NamedTuple):
     step: Point
     primal_shrinkage: Array  # the fastest relative fall of a distance
     dual_shrinkage: Array  # and of a multiplier
+
+    @classmethod
+    def nowhere(cls, point: Point) -> "Direction":
+        zero = jnp.zeros((), point.w.dtype)
+        return cls(jax.tree.map(jnp.zeros_like, point), zero, zero)
 
 
 def factorise(
@@ -42,19 +50,20 @@ def factorise(
     the violation, it bounds the multipliers where the linearised constraints conflict.
     """
     stick, (n, m) = local.measure.yardstick, local.expansion.jacobian.sizes
-    weights = local.point.z / local.distances
+    weights = local.point.z * local.nearness
     stiffness = stick.loss + local.barrier + 1e-2 * stick.largest_multiplier + shift
     # The trace of curvature settles a control that affects nothing.
     shift = shift + jnp.finfo(weights.dtype).eps * stick.loss
-    holding = holding_weights(stiffness, stick.size, n, m)
+    per_size = 1 / stick.size
+    holding = holding_weights(stiffness, per_size, n, m)
     if give is not None:
         column = jnp.arange(holding.shape[1])[None]
-        soft = jnp.minimum(holding, (stick.loss + local.barrier) / give / stick.size**2)
+        soft = jnp.minimum(holding, (stick.loss + local.barrier) / give * per_size * per_size)
         holding = jnp.where((column >= n) & (column < n + m), holding, soft)
     diagonal = jnp.where(
         local.box.fixed,
         holding,
-        weights[0] + weights[1] + shift / stick.size / stick.size,
+        both(weights) + shift * per_size * per_size,
     )
     return newton.factorise(local.expansion.jacobian, local.expansion.hessian, diagonal, softness)
 
@@ -62,23 +71,26 @@ def factorise(
 def direction(local: Local, system: System, targets: Array, residuals: Array) -> Direction:
     """Towards c = 0 and distance · z = `targets`."""
     box, z = local.box, local.point.z
-    aimed = box.central(targets, local.distances)
-    dw, dy = newton.solve(system, local.measure.slope - aimed[0] + aimed[1], residuals)
+    aimed = targets * local.nearness
+    dw, dy = newton.solve(system, local.measure.slope - net(aimed), residuals)
     dw = box.free(dw)
-    relative = jnp.where(box.present, both_sides(dw) / local.distances, 0)
+    relative = box.both_sides(dw) * local.nearness
     dz = aimed - z - z * relative
     shrinkage = jnp.where(box.present, -dz / z, 0)
-    return Direction(Point(dw, dy, dz), (-relative).max(), shrinkage.max())
+    return Direction(Point(dw, dy, dz), *each_largest(-relative, shrinkage))
 
 
-def predict(local: Local, system: System) -> tuple[Array, Array]:
-    """From the step that aims straight at the optimum: the next barrier, and that step's error."""
-    affine = direction(
-        local, system, jnp.zeros((), local.distances.dtype), local.expansion.residuals
-    )
+def predictor(local: Local, system: System) -> Direction:
+    """The step that aims straight at the optimum."""
+    zero = jnp.zeros((), local.distances.dtype)
+    return direction(local, system, zero, local.expansion.residuals)
+
+
+def forecast(local: Local, affine: Direction) -> tuple[Array, Array]:
+    """From the predictor: the next barrier, and that step's error."""
     primal, dual = (longest_step(rate, 1.0) for rate in affine[1:])
-    moved = both_sides(affine.step.w)
-    reached = ((local.distances + primal * moved) * (local.point.z + dual * affine.step.z)).sum()
+    moved = local.box.both_sides(affine.step.w)
+    reached = total((local.distances + primal * moved) * (local.point.z + dual * affine.step.z))
     barrier = local.barrier
     ratio = jnp.clip(reached / local.box.total / jnp.where(barrier > 0, barrier, 1), 0, 1)
     return barrier * ratio**3, moved * affine.step.z

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...numerics.box import Box, both_sides
+from ...numerics.box import Box
 from ...program import Point
 from ..base import select
 from ..optimality import Yardstick
@@ -27,7 +27,9 @@ class Leaps(NamedTuple):
 def _pressed(box: Box, point: Point, stick: Yardstick) -> tuple[Array, Array]:
     """Which bounds are active, and the distances, which are negative beyond a bound."""
     gaps = jnp.where(
-        box.present, both_sides(point.w) - box.bounds * both_sides(jnp.ones_like(point.w)), 1
+        box.present,
+        box.both_sides(point.w) - box.bounds * box.both_sides(jnp.ones_like(point.w)),
+        1,
     )
     pressure = jnp.where(box.present, point.z * (stick.size**2 / stick.loss)[None] - gaps, -jnp.inf)
     return (pressure > 0) & (pressure > pressure[::-1]), gaps
@@ -44,7 +46,9 @@ def settled(box: Box, point: Point, stick: Yardstick, tol: Array) -> Point:
         jnp.minimum(barrier / force, 1e-2 * tol * room),
         jnp.where(point.z < 0, 1e-3 * room * (gaps < 1e-3 * room), 1e-2 * tol * room),
     )
-    low, high = box.bounds + both_sides(jnp.ones_like(point.w)) * jnp.where(box.present, margins, 0)
+    low, high = box.bounds + box.both_sides(jnp.ones_like(point.w)) * jnp.where(
+        box.present, margins, 0
+    )
     w = jnp.where(active[0], low, jnp.where(active[1], high, jnp.clip(point.w, low, high)))
     return Point(w, point.y, jnp.where(active, force, box.central(barrier, box.distances(w))))
 
@@ -54,7 +58,8 @@ def step(local: Local, leaps: Leaps, fallback: Point, tol: Array) -> tuple[Point
     active = _pressed(box, local.point, stick)[0]
     # The true distances of active bounds would make the system too stiff to solve accurately.
     stiffness = float(jnp.finfo(z.dtype).eps) ** -0.55 * stick.loss / stick.size**2
-    held = local._replace(distances=jnp.where(active, z / stiffness[None], local.distances))
+    distances = jnp.where(active, z / stiffness[None], local.distances)
+    held = local._replace(distances=distances, nearness=box.central(1.0, distances))
     system = factorise(held, 0 * stick.loss)
     found = direction(held, system, held.distances * z, local.expansion.residuals).step
     reached = Point(*(old + change for old, change in zip(local.point, found, strict=True)))

@@ -3,12 +3,12 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...numerics.box import Box, longest_step
+from ...numerics.box import Box, longest_step, net
 from ...numerics.newton import System
+from ...numerics.reductions import total
 from ...program import Program
 from ..base import select, when
 from .direction import Direction, Local, beyond, direction, tolerated
@@ -67,7 +67,10 @@ class Outcome(NamedTuple):
 
 
 def crowding(box: Box, w: Array) -> Array:
-    return -jnp.log(box.distances(w)).sum()
+    if not len(box.present):
+        return jnp.zeros((), w.dtype)
+    low, high = box.distances(w)
+    return -jnp.log(low * high).sum()
 
 
 class _Attempt(NamedTuple):
@@ -106,12 +109,11 @@ def search(
     noise = 2 * eps * stick.constraint_size
 
     def violation(c: Array) -> Array:
-        return (jnp.abs(beyond(c, noise)) * weights).sum()
+        return total(jnp.abs(beyond(c, noise)) * weights)
 
     here = Merit(violation(residuals), local.measure.objective, crowding(box, w))
-    pushed = box.central(barrier, local.distances)
-    gradient = local.expansion.gradient - pushed[0] + pushed[1]
-    rounding = jnp.abs(local.expansion.losses).sum() + len(w) * stick.loss
+    gradient = local.expansion.gradient - barrier * net(local.nearness)
+    rounding = total(jnp.abs(local.expansion.losses)) + len(w) * stick.loss
     rounding = 10 * eps * (rounding + barrier * jnp.abs(here.crowding))
     ceiling = jnp.maximum(here.violation, len(w))
 
@@ -136,7 +138,7 @@ def search(
         fresh, targets = number <= corrections, barrier - jnp.where(number < 0, second_order, 0)
         found = when(fresh, lambda _: direction(local, system, targets, last.residuals), last.kept)
         length = jnp.where(fresh, longest_step(found.primal_shrinkage, fraction), last.length / 2)
-        slope = jnp.where(number > 0, last.slope, (gradient * found.step.w).sum())
+        slope = jnp.where(number > 0, last.slope, total(gradient * found.step.w))
         trial = box.clip(w + length * found.step.w)
         remaining = local.expansion.residuals - length * residuals
         roll = functools.partial(rolled_out, program, box, factor=system.factor, defects=remaining)
@@ -167,7 +169,7 @@ def search(
         )
 
     zero, no = jnp.zeros((), w.dtype), jnp.bool_(False)
-    nowhere = Direction(jax.tree.map(jnp.zeros_like, local.point), zero, zero)
+    nowhere = Direction.nowhere(local.point)
     tried = lax.while_loop(
         lambda last: ~last.accepted & ((last.length > _SHORTEST) | (last.number <= 0)),
         attempt,

@@ -7,7 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...affine import AffineProgram
 from ...numerics.box import Box
+from ...numerics.one_kernel import fused
+from ...numerics.reductions import all_finite, largest
 from ...numerics.riccati import Factor
 from ...program import Point, Program
 from ...solution import Residuals
@@ -35,15 +38,16 @@ def run(
     smoothing: float = 0.0,
     until_feasible: Array | bool = False,
 ) -> Result:
-    box = Box.of(program.bounds)
-    first = start(program, guess, box, stopping.tol)
+    box = Box.of(program.bounds, program.bounded)
+    # Only an `AffineProgram` keeps the user's code out of the loop, as a kernel requires.
+    compact = fused if isinstance(program, AffineProgram) else lambda function: function()
+    first = compact(lambda: start(program, guess, box, stopping.tol))
     loop = _Loop(program, box, first, stopping, smoothing, until_feasible)
     state = loop.init()
-    may_leap = program.bounded and not (smoothing or program.is_linear)
-    if may_leap and first.leap is not None and first.leaps is not None:
+    if not smoothing and first.leap is not None and first.leaps is not None:
         leaps = leap.Leaps(first.leaps, jnp.int32(first.point.z.size))
         state = state._replace(point=select(first.leaps > 0, first.leap, first.point), leaps=leaps)
-    last = lax.while_loop(lambda state: state.status == RUNNING, loop.step, state)
+    last = compact(lambda: lax.while_loop(lambda state: state.status == RUNNING, loop.step, state))
     return loop.finish(last)
 
 
@@ -115,8 +119,9 @@ class _Loop:
 
     def finish(self, state: _State) -> Result:
         objective, *residuals = state.history[state.iteration]
+        w, y, z = state.point
         return Result(
-            state.point,
+            Point(w, y, z if len(z) else jnp.zeros_like(self.box.bounds)),
             objective,
             state.status,
             state.iteration,
@@ -139,9 +144,9 @@ class _Loop:
         distances = self.box.distances(point.w)
         if self.smoothing:
             off_centre = jnp.where(self.box.present, distances * point.z - self.smoothing, 0)
-            error = jnp.abs(off_centre).max() / jnp.maximum(self.smoothing, now.yardstick.loss)
+            error = largest(jnp.abs(off_centre)) / jnp.maximum(self.smoothing, now.yardstick.loss)
             now = now._replace(residuals=now.residuals._replace(complementarity=error))
-        return Local(self.box, point, distances, expansion, now)
+        return Local(self.box, point, distances, self.box.central(1.0, distances), expansion, now)
 
     def _status(
         self,
@@ -157,9 +162,7 @@ class _Loop:
         now, tol, eps = local.measure, self.stopping.tol, float(jnp.finfo(self.program.dtype).eps)
         stuck |= (state.idle > _PATIENCE) & (state.best_error < 1e3 * eps)
         stuck |= (state.idle > 4 * _PATIENCE) & (now.error < eps**0.4)
-        solved = (
-            (now.error <= tol) & ~diverted & jnp.isfinite(now.slope.sum() + local.point.z.sum())
-        )
+        solved = (now.error <= tol) & ~diverted
         return first_true(
             (~optimality.is_finite(local.expansion), Status.NON_FINITE),
             (solved, Status.SMOOTHED if self.smoothing else Status.CONVERGED),
@@ -192,7 +195,7 @@ class _Loop:
         def move() -> tuple[Point, Array, Array]:
             moved = linear.step(local, system, least_barrier)
             # Rounding alone can break the factorisation; a trace of curvature mends it.
-            fine = jnp.isfinite(moved.w.sum() + moved.y.sum())
+            fine = all_finite(moved.w, moved.y)
             raised = jnp.maximum(100 * state.shift, 1e3 * eps * loss)
             # A ray proves nothing without a feasible point: start again, and seek one alone.
             jammed = (state.idle > 2 * _PATIENCE) & (local.measure.residuals.dual > 1e-3)

@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from ...numerics.box import longest_step
 from ...numerics.newton import System
+from ...numerics.reductions import largest, total
 from ...program import Point, Program
 from ..base import select
 from . import line_search
-from .direction import Local, predict
+from .direction import Local, forecast, predictor
 from .line_search import Filter
 
 
@@ -66,7 +67,7 @@ def step(
     earned = found.unshortened & (jnp.minimum(primal, dual) > 0.2) & (shift == 0)
     earned &= bold | (barrier < guards.barrier)
     # A bold step that fell short has not reached the barrier that it aimed at.
-    reached = (box.distances(point.w) * point.z).sum() / box.total
+    reached = total(box.distances(point.w) * point.z) / box.total
     barrier = jnp.where(bold, jnp.maximum(barrier, 0.8 * reached), barrier)
     # Iterates that creep along the bounds need more room.
     jammed = found.unshortened & (primal < 0.1) & (local.measure.residuals.primal < 1)
@@ -84,7 +85,7 @@ def step(
 
 def _bold(local: Local, system: System) -> tuple[Array, Array]:
     """The barrier must not run ahead of the other errors, or the iterates stick to bounds."""
-    proposed, second_order = predict(local, system)
+    proposed, second_order = forecast(local, predictor(local, system))
     primal, dual, _ = local.measure.residuals
     lagging = 1e-3 * jnp.maximum(primal, dual) * local.measure.yardstick.loss
     return jnp.maximum(proposed, jnp.minimum(lagging, 0.5 * local.barrier)), second_order
@@ -94,6 +95,6 @@ def _held(local: Local, barrier: Array) -> Array:
     primal, dual, _ = local.measure.residuals
     loss = local.measure.yardstick.loss
     off_centre = jnp.where(local.box.present, jnp.abs(local.distances * local.point.z - barrier), 0)
-    error = jnp.maximum(jnp.maximum(primal, dual) * loss, off_centre.max())
+    error = jnp.maximum(jnp.maximum(primal, dual) * loss, largest(off_centre))
     lowered = barrier * jnp.minimum(0.2, jnp.sqrt(barrier / loss))
     return jnp.where(error <= 10 * barrier, lowered, barrier)

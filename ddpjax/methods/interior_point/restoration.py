@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...numerics.box import longest_step
+from ...numerics.box import longest_step, net
+from ...numerics.reductions import total
 from ...program import Point, Program
 from ..base import select
 from ..optimality import Yardstick
@@ -67,7 +68,9 @@ def step(
     stick = Yardstick(stick.size, stick.constraint_size, unit, jnp.ones_like(unit))
     local = local._replace(
         point=local.point._replace(y=y),
-        measure=local.measure._replace(slope=slope, yardstick=stick),
+        measure=local.measure._replace(
+            slope=slope, yardstick=stick, barrier=total(local.distances * local.point.z) / box.total
+        ),
     )
     system, shift = convexified(
         lambda shift: factorise(local, shift, jnp.broadcast_to(1 / weights**2, residuals.shape)),
@@ -76,8 +79,7 @@ def step(
         unit,
     )
     found = direction(local, system, state.barrier, jnp.zeros_like(residuals))
-    pushed = box.central(state.barrier, local.distances)
-    predicted = ((slope - pushed[0] + pushed[1]) * found.step.w).sum()
+    predicted = total((slope - state.barrier * net(local.nearness)) * found.step.w)
     crowded = crowding(box, w)
     rounding = 10 * jnp.finfo(w.dtype).eps * (misfit + state.barrier * jnp.abs(crowded))
 

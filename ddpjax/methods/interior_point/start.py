@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...numerics.box import Box
+from ...numerics.box import Box, net
 from ...program import Point, Program
 from .. import optimality, scaling
 from ..base import Guess, select
@@ -55,28 +55,31 @@ def _warm(program: Program, warm: Point, box: Box, cold: Start, tol: Array) -> S
     width = room(box, cold.scale)
     w = inside(box, warm.w, 1e-4 * tol * width)
     w = _with_slacks(program, box, w, 1e-4 * tol * width)
-    point = Point(w, warm.y, jnp.where(box.present, jnp.maximum(warm.z, 0), 0))
+    point = Point(w, warm.y, jnp.where(box.present, jnp.maximum(warm.z[: len(box.present)], 0), 0))
     expansion = program.expand(point.w, point.y)
     now = optimality.measure(expansion, point, box, cold.scale, cold.loss_unit)
     size, loss = now.yardstick.size, now.yardstick.loss
     distances = box.distances(w)
     errors = (
         (jnp.abs(expansion.residuals) / now.yardstick.constraint_size).max(1)
-        + (jnp.abs(now.slope - point.z[0] + point.z[1]) * size).max(1) / loss
-        + (distances * point.z).max((0, 2)) / loss
+        + (jnp.abs(now.slope - net(point.z)) * size).max(1) / loss
+        + (distances * point.z).max((0, 2), initial=0) / loss
     )
     level = jnp.where(now.error <= tol, 1e-4 * tol, jnp.minimum(0.3 * errors.mean(), 0.1))
     barrier = level * loss
 
     # Of each distance and its multiplier, the smaller is raised until their product is the barrier.
     balanced = jnp.sqrt(level) * jnp.minimum(size, width)
-    margins = jnp.minimum(barrier / point.z, balanced[None])
-    w = jnp.clip(w, box.bounds[0] + margins[0], box.bounds[1] - margins[1])
+    if program.bounded:
+        margins = jnp.minimum(barrier / point.z, balanced[None])
+        w = jnp.clip(w, box.bounds[0] + margins[0], box.bounds[1] - margins[1])
     distances = box.distances(w)
     z = jnp.maximum(point.z, box.central(barrier, distances))
     barrier = jnp.maximum(barrier, (z * distances).sum() / box.total)
     usable = jnp.isfinite(errors.sum()) & (jnp.any(warm.y != 0) | (now.error <= tol))
     warmed = cold._replace(point=Point(w, point.y, z), barrier=barrier)
+    chosen = select(usable, warmed, cold)
+    if program.is_linear or not program.bounded:
+        return chosen
     leaps = jnp.where(usable & (now.error > tol), jnp.int32(leap.MOST_LEAPS), 0)
-    bold = leap.settled(box, point, now.yardstick, tol)
-    return select(usable, warmed, cold)._replace(leap=bold, leaps=leaps)
+    return chosen._replace(leap=leap.settled(box, point, now.yardstick, tol), leaps=leaps)

@@ -1,9 +1,9 @@
 """Evidence that a problem has no optimum."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ...numerics.box import both_sides
+from ...numerics.reductions import largest, total
 from .direction import Local
 from .start import Start
 
@@ -11,12 +11,16 @@ from .start import Start
 def proves_infeasible(local: Local, y: Array, reach: float, tol: Array) -> Array:
     """Farkas: y·c stays positive to first order, within the bounds and `reach` sizes of w."""
     stick, w = local.measure.yardstick, local.point.w
-    slope = local.expansion.jacobian.transposed_times(y)
-    room = jnp.where(slope > 0, w - local.box.bounds[0], local.box.bounds[1] - w)
-    fall = (jnp.abs(slope) * jnp.minimum(room, reach * stick.size)).sum()
-    violation = (y * local.expansion.residuals).sum()
-    noise = tol * (jnp.abs(y) * stick.constraint_size).max()
-    return violation - fall > jnp.maximum(0.1 * violation, noise)
+    violation = total(y * local.expansion.residuals)
+    noise = tol * largest(jnp.abs(y) * stick.constraint_size)
+
+    def holds() -> Array:
+        slope = local.expansion.jacobian.transposed_times(y)
+        room = jnp.where(slope > 0, w - local.box.bounds[0], local.box.bounds[1] - w)
+        fall = total(jnp.abs(slope) * jnp.minimum(room, reach * stick.size))
+        return violation - fall > jnp.maximum(0.1 * violation, noise)
+
+    return lax.cond(violation > noise, holds, lambda: jnp.bool_(False))
 
 
 def is_ray(local: Local, first: Start, reached: Array, jammed: Array) -> Array:
@@ -27,14 +31,19 @@ def is_ray(local: Local, first: Start, reached: Array, jammed: Array) -> Array:
     step = reached - jnp.where(jammed, first.point.w, local.point.w)
     n, m = local.expansion.jacobian.sizes
     slight = float(jnp.finfo(step.dtype).eps) ** 0.5
-    scaled = step / first.scale[None]
-    length = jnp.abs(scaled[:, n : n + m]).max()
-    approach = jnp.where(local.box.present, -both_sides(scaled), 0).max()
-    of_constraints = jnp.concatenate([first.scale[:n], first.scale[n + m :]])
-    drift = jnp.abs(local.expansion.jacobian.times(step) / of_constraints[None]).max()
-    fall = -(local.expansion.gradient * step).sum() / first.loss_unit
-    unstopped = jnp.maximum(approach, drift) < jnp.where(jammed, 1e-2, slight) * length
-    return (length > 1) & unstopped & (fall > 30 * slight * length)
+    scaled = step * (1 / first.scale)[None]
+    length = largest(jnp.abs(scaled[:, n : n + m]))
+    allowed = jnp.where(jammed, 1e-2, slight) * length
+
+    def holds() -> Array:
+        of_constraints = jnp.concatenate([first.scale[:n], first.scale[n + m :]])
+        drift = largest(jnp.abs(local.expansion.jacobian.times(step) / of_constraints[None]))
+        fall = -total(local.expansion.gradient * step) / first.loss_unit
+        return (jnp.maximum(_approach(local, scaled), drift) < allowed) & (
+            fall > 30 * slight * length
+        )
+
+    return lax.cond(length > 1, holds, lambda: jnp.bool_(False))
 
 
 def runs_away(local: Local, first: Start, fall: Array) -> Array:
@@ -45,6 +54,10 @@ def runs_away(local: Local, first: Start, fall: Array) -> Array:
     n, m = local.expansion.jacobian.sizes
     far = float(jnp.finfo(fall.dtype).eps) ** -0.7
     travelled = (local.point.w - first.point.w) / first.scale[None]
-    approach = jnp.where(local.box.present, -both_sides(travelled), 0)
-    fled = (jnp.abs(travelled[:, n : n + m]).max() > far) & (approach.max() < 1e-3 * far)
-    return fled & (fall > first.loss_unit)
+    fled = largest(jnp.abs(travelled[:, n : n + m])) > far
+    return fled & (_approach(local, travelled) < 1e-3 * far) & (fall > first.loss_unit)
+
+
+def _approach(local: Local, step: Array) -> Array:
+    """The longest move towards any bound."""
+    return largest(jnp.where(local.box.present, -local.box.both_sides(step), 0))

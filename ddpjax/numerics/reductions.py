@@ -1,0 +1,54 @@
+"""Sums and maxima over a horizon, in one pass.
+
+On the CPU, XLA splits an ordinary long reduction into three kernels and stores its operand first.
+It leaves a reduction of several arrays whole, fused with the code that makes them, so these
+always reduce at least two.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def largest(array: Array, axis: int | None = None) -> Array:
+    """max(0, array.max(axis)). A NaN counts as largest once `abs` has cleared its sign."""
+    return jnp.maximum(*each_largest(array, array, axis=axis))
+
+
+def each_largest(*arrays: Array, axis: int | None = None) -> list[Array]:
+    """`largest` of two or more arrays of one shape.
+
+    Positive floats are ordered as their bits are, and a maximum of integers vectorises.
+    """
+    dtype = arrays[0].dtype
+    bits = [lax.bitcast_convert_type(array, f"int{8 * dtype.itemsize}") for array in arrays]
+    return [lax.bitcast_convert_type(found, dtype) for found in _together(lax.max, bits, axis)]
+
+
+def total(array: Array) -> Array:
+    """The sum, for uses that can bear the rounding of one long chain of additions."""
+    if array.size * jnp.finfo(array.dtype).eps > 1e-2:
+        return array.sum()
+    first, second = _together(lax.add, (array, array), None)
+    return 0.5 * (first + second)
+
+
+def all_finite(*arrays: Array) -> Array:
+    found = jnp.bool_(True)
+    for array in arrays:
+        flaws = jnp.where(jnp.isfinite(array), jnp.zeros((), array.dtype), 1)
+        found &= largest(flaws) == 0
+    return found
+
+
+def _together(
+    combine: Callable[[Array, Array], Array], arrays: Sequence[Array], axis: int | None
+) -> Sequence[Array]:
+    return lax.reduce(
+        tuple(array.ravel() if axis is None else array for array in arrays),
+        tuple(np.zeros((), array.dtype) for array in arrays),
+        lambda left, right: tuple(map(combine, left, right)),
+        (axis or 0,),
+    )
