@@ -6,8 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
+from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import ddpjax
@@ -25,9 +27,8 @@ import ddpjax
 from benchmarks.reference import CASES
 case = CASES["four-reservoir-2"]()
 assert jax.device_count() == int(devices) * (2 if cluster else 1)
-params = {"inflow": np.load(f"{folder}/inflow.npy")}
-found = ddpjax.solve_ensemble(case.problem(), case.guess, params)
-np.save(f"{folder}/{devices}-{cluster[-1:]}.npy", np.asarray(found.controls))
+found = ddpjax.solve_ensemble(case.problem(), case.guess, dict(np.load(f"{folder}/params.npz")))
+np.savez(f"{folder}/{devices}-{cluster[-1:]}", controls=found.controls, objective=found.objective)
 """
 
 
@@ -54,10 +55,15 @@ def test_failed_members_harm_no_other():
         assert_allclose(controls[i], alone.controls, atol=1e-4)
 
 
-@pytest.mark.optimised  # As the workers are; with tied prices, rounding picks among equal optima.
+@pytest.mark.optimised
 def test_devices_and_processes_agree(tmp_path):
     case = CASES["four-reservoir-2"]()
-    np.save(tmp_path / "inflow.npy", inflow := scenarios(case, 13))
+    benefit = case.series["benefit"] * np.random.default_rng(1).uniform(0.8, 1.2, (13, 12, 4))
+    # The paper's own prices are tied. Many plans are then optimal, and only their benefit is fixed.
+    tied = np.arange(13) % 3 == 0
+    benefit[tied] = case.series["benefit"]
+    params = {"inflow": scenarios(case, 13), "benefit": benefit}
+    np.savez(tmp_path / "params.npz", **params)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -71,12 +77,28 @@ def test_devices_and_processes_agree(tmp_path):
         for arguments in (["4"], ["1", address, "0"], ["1", address, "1"])
     ]
     try:
-        expected = ddpjax.solve_ensemble(case.problem(), case.guess, {"inflow": inflow}).controls
+        expected = ddpjax.solve_ensemble(case.problem(), case.guess, params)
         assert [worker.wait(timeout=300) for worker in workers] == [0, 0, 0]
     finally:
         for worker in workers:
             worker.kill()
-    results = list(tmp_path.glob("?-*.npy"))
-    assert len(results) == 3
+    results = list(tmp_path.glob("?-*.npz"))
+    assert len(results) == 3 and expected.success.all()
     for path in results:
-        assert_allclose(np.load(path), expected, atol=1e-6)
+        with np.load(path) as found:
+            assert_allclose(found["objective"], expected.objective, rtol=1e-12)
+            assert_allclose(found["controls"][~tied], expected.controls[~tied], rtol=0, atol=1e-9)
+
+
+def test_one_problem_under_two_meshes():
+    """A trace remembers the mesh that it was made under."""
+    case = CASES["four-reservoir-2"]()
+    problem = case.problem()
+
+    def objective(_):
+        return ddpjax.solve(problem, case.guess).objective
+
+    for name in "ab":
+        mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), (name,))
+        sharded = jax.shard_map(objective, mesh=mesh, in_specs=P(), out_specs=P(), check_vma=False)
+        assert jax.eval_shape(sharded, 0.0).shape == ()

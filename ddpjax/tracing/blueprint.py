@@ -74,7 +74,8 @@ _cache: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
 def split(problem: Problem, controls: PyTree) -> tuple[Blueprint, Data]:
     """Trace and check `problem`, unless one of the same functions and shapes came before."""
     leaves, structure = jax.tree.flatten((problem, controls))
-    key = structure, tuple(map(_signature, leaves)), jax.enable_x64.value
+    context = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
+    key = structure, tuple(map(_signature, leaves)), context
     functions = {
         name: function
         for name in (*FUNCTIONS, "control_bounds")

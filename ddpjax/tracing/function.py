@@ -22,7 +22,8 @@ class TracedFunction:
 
     def __init__(self, jaxpr: Any):
         self.jaxpr = jaxpr
-        self._fingerprint = fingerprint(jaxpr)
+        # A trace made under one device mesh cannot be evaluated under another.
+        self._fingerprint = fingerprint(jaxpr), jax.sharding.get_abstract_mesh()
         self._hash = hash(self._fingerprint)
 
     def __hash__(self) -> int:
