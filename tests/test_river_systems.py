@@ -178,7 +178,6 @@ def test_colorado_on_the_whole_record_matches_ipopt(data, tmp_path):
 
 
 @pytest.mark.optimised
-@pytest.mark.xfail(run=False, reason="does not converge yet; see docs/real-records.md")
 def test_folsom_over_40908_days(data, tmp_path):
     frame = on_the_record("folsom", data, tmp_path).to_frame()
     assert len(frame) == 40_908

@@ -1,7 +1,7 @@
 """The filter line search of Wächter and Biegler (2006), with second-order corrections."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,6 +15,7 @@ from .direction import Direction, Local, beyond, direction, tolerated
 from .trial import rolled_out, with_room_taken
 
 _FILTER_SIZE = 32
+_STALE = 4
 _SHORTEST = 1e-7
 
 
@@ -31,11 +32,12 @@ class Filter(NamedTuple):
 
     entries: Array  # (size, 3), in the order of `Merit`
     ceiling: Array  # on the violation
+    barrier: Array  # when it was last empty
 
     @classmethod
-    def empty(cls, dtype: Any) -> "Filter":
-        entries = jnp.full((_FILTER_SIZE, 3), jnp.inf, dtype)
-        return cls(entries, entries[0, 0])
+    def empty(cls, barrier: Array) -> "Filter":
+        entries = jnp.full((_FILTER_SIZE, 3), jnp.inf, barrier.dtype)
+        return cls(entries, entries[0, 0], barrier)
 
     def added(self, merit: Merit, condition: Array) -> "Filter":
         """The entry that is worst in violation gives way, and becomes the ceiling."""
@@ -44,10 +46,13 @@ class Filter(NamedTuple):
         return Filter(
             jnp.where(slot[:, None], jnp.stack(merit)[None], self.entries),
             jnp.where(condition, jnp.minimum(self.ceiling, violations.max()), self.ceiling),
+            self.barrier,
         )
 
-    def cleared(self, condition: Array) -> "Filter":
-        return select(condition, Filter.empty(self.entries.dtype), self)
+    def renewed(self, barrier: Array, blocked: Array) -> "Filter":
+        """Iterates of a very different barrier problem would only wall this one in."""
+        stale = (barrier > _STALE * self.barrier) | (self.barrier > _STALE * barrier)
+        return select(stale | blocked, Filter.empty(barrier), self)
 
     def admits(self, merit: Merit, barrier: Array) -> Array:
         violation, objective, crowding = self.entries.T

@@ -28,9 +28,7 @@ class Safeguards(NamedTuple):
 
     @classmethod
     def first(cls, barrier: Array) -> "Safeguards":
-        return cls(
-            barrier, jnp.bool_(True), Filter.empty(barrier.dtype), jnp.int32(0), jnp.int32(0)
-        )
+        return cls(barrier, jnp.bool_(True), Filter.empty(barrier), jnp.int32(0), jnp.int32(0))
 
 
 def step(
@@ -53,7 +51,7 @@ def step(
         barrier = jnp.maximum(proposed, least_barrier)
     corrected = bold & program.bounded & (local.barrier > 3 * least_barrier)
     fraction = jnp.clip(1 - barrier / loss, 0.99, 0.9999)
-    filter_ = guards.filter.cleared(guards.failures > 0)
+    filter_ = guards.filter.renewed(barrier, guards.failures > 0)
     found = line_search.search(
         program, local, system, filter_, barrier, second_order, corrected, fraction, weights
     )
