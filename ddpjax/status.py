@@ -84,7 +84,7 @@ class Fault(NamedTuple):
     @property
     def source(self) -> str | None:
         """The name of the field of `Problem` at fault, or "guess". For one solve, outside `jit`."""
-        return SOURCES[int(self.codes[0])]
+        return SOURCES[np.asarray(self.codes)[0]]
 
     @property
     def step(self) -> Array:

@@ -55,3 +55,17 @@ def test_derivatives_through_a_scan_of_solves():
     # Each step releases half, so the total is −6 price².
     assert_allclose(jax.grad(total)(1.5), -18, rtol=1e-6)
     assert_allclose(jax.hessian(total)(1.5), -12, rtol=1e-6)
+
+
+def test_a_jump_is_not_taken_for_a_line():
+    """Its slope is constant, but its value at zero says nothing of its value at the optimum."""
+    problem = ddpjax.Problem(
+        lambda x, p, t: -p[0] + 10 * jnp.floor(x[0] / 4),
+        lambda x, p, t: x - p,
+        jnp.array([7.0]),
+        2,
+        control_bounds=(0.0, 1.0),
+    )
+    solution = ddpjax.solve(problem, jnp.zeros((2, 1)))
+    assert solution.success
+    assert_allclose(solution.objective, 18, rtol=1e-7)

@@ -1,11 +1,14 @@
 """Numbers as people write them: decimal commas, thousands marks, typographic minus signs."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from .errors import ModelError
 from .tables import Table
 
+_PLAIN = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．－", "0123456789.-")
 
@@ -31,7 +34,10 @@ def _read_with(cells: pd.Series, decimal: str) -> np.ndarray:
 
 def numbers(table: Table, position: int, decimal: str | None) -> np.ndarray:
     """A column, with NaN wherever it has no number."""
-    cells = _cleaned(table.cells[position])
+    cells = table.cells[position]
+    if decimal != "," and table.separator != ";" and all(map(_PLAIN.fullmatch, cells.tolist())):
+        return np.array(cells.tolist(), float)
+    cells = _cleaned(cells)
     if decimal is not None:
         return _read_with(cells, decimal)
     point = _read_with(cells, ".")

@@ -20,9 +20,8 @@ def postponed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """States and controls with the benefit of `solution`, one or a batch, and no needless spill."""
     system, network, problem = model._system, model._system.network, model.problem
-    states, controls, solved = (
-        np.asarray(part) for part in (solution.states, solution.controls, solution.success)
-    )
+    states, controls = np.asarray(solution.states), np.asarray(solution.controls)
+    solved = np.asarray(solution.status) == ddpjax.Status.CONVERGED
     storage, spill = states[..., 1:, : network.size], controls @ network.summed("spill").T
     room = system.state_bounds[1][:, : network.size] - storage
     slight = 1e-6 * np.abs(storage).max(-2, keepdims=True) + 1e-9 * np.abs(controls).max(

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import functools
 import io
 import re
 import unicodedata
@@ -22,6 +23,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _NUMERIC = re.compile(r"[-+−(]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\)?")
 
 
+@functools.lru_cache(maxsize=4096)
 def key(name: str) -> str:
     """What two spellings of one header share."""
     plain = (
@@ -59,6 +61,7 @@ class Source:
     sheet: str | None = None
     encoding: str | None = None
     _grids: dict[str, pd.DataFrame] = dataclasses.field(default_factory=dict)
+    _tables: dict[tuple[str, int], Table] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         data, name = read_bytes(self.path, _MEGABYTES), self.path.name
@@ -115,9 +118,11 @@ class Source:
             rows = list(range(len(head)))
         # A blank first header, above an index, must not let a row of data look wider.
         top = max(rows, key=lambda i: max((j for j, cell in enumerate(head[i]) if cell), default=0))
-        body = grid.iloc[top + 1 :]
-        repeated = (body == np.array(head[top], object)).all(axis=1)
-        return Table(name, head[top], body[~repeated], separator)
+        if (way, top) not in self._tables:
+            body = grid.iloc[top + 1 :]
+            repeated = (body.to_numpy() == np.array(head[top], object)).all(axis=1)
+            self._tables[way, top] = Table(name, head[top], body[~repeated], separator)
+        return self._tables[way, top]
 
     def _likeliest(self) -> str:
         def score(way: str) -> tuple[bool, float]:

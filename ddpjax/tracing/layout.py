@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +77,10 @@ class Layout:
 
 
 def _broadcast(name: str, value: Array, shape: tuple[int, ...]) -> Array:
+    if value.shape == shape[len(shape) - value.ndim :]:
+        return jnp.broadcast_to(value, shape)
+    import chex  # Only now, as it is slow to import.
+
     try:
         chex.assert_is_broadcastable(value.shape, shape)
     except AssertionError:
