@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .assembly import assemble
 from .methods.base import select
 from .numerics.small import matvec
 from .problem import Problem, as_arrays, positive_count
-from .program import Program, assemble
+from .program import Program
 from .solution import Multipliers, Solution
 from .solve import solve
 from .status import is_solved

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .program import Point, Program, Stated, source_of
+from .assembly import Stated
+from .program import Point, Program, source_of
 from .status import SOURCES, Fault
 
 

@@ -19,13 +19,13 @@ from jax import Array
 
 from .numerics.newton import Expansion, Jacobian
 from .numerics.riccati import Dynamics
-from .tracing.blueprint import Blueprint, Data
+from .tracing.blueprint import Blueprint
 
 # As in other solvers, a bound this large is no bound.
 INFINITE = 1e19
 
 _STAGE_ROWS = ("control_low", "control_high", "inequality", "equality")
-_TERMINAL_ROWS = ("terminal_inequality", "terminal_equality")
+TERMINAL_ROWS = ("terminal_inequality", "terminal_equality")
 
 
 class Point(NamedTuple):
@@ -47,7 +47,7 @@ def row_slices(blueprint: Blueprint) -> dict[str, slice]:
             if "x" in reads:
                 sizes[name] = blueprint.control.size
     slices, start = {}, 0
-    for name in (*_STAGE_ROWS, *_TERMINAL_ROWS):
+    for name in (*_STAGE_ROWS, *TERMINAL_ROWS):
         if name in sizes:
             slices[name] = slice(start, start + sizes[name])
             start += sizes[name]
@@ -136,13 +136,13 @@ class Program:
         if "control_bounds" not in self.consts:
             return self.bounds[:, t, self.n : self.n + self.m]
         unused = jnp.zeros(self.m, self.dtype)
-        return _stack_sides(*(self.call("control_bounds", x, unused, t, side) for side in (0, 1)))
+        return stack_sides(*(self.call("control_bounds", x, unused, t, side) for side in (0, 1)))
 
     def stage_rows(self, v: Array, t: Array) -> Array:
         return self._rows(_STAGE_ROWS, v, t)
 
     def terminal_rows(self, v: Array, t: Array) -> Array:
-        return self._rows(_TERMINAL_ROWS, v, t)
+        return self._rows(TERMINAL_ROWS, v, t)
 
     def row(self, name: str, v: Array, t: Array) -> Array:
         x, u = v[: self.n], v[self.n :]
@@ -233,7 +233,7 @@ class Program:
             if not terminal and "transition" in curved:
                 total += (y[: self.n] * self.transition(v, t)).sum()
             for name, rows in self.rows.items():
-                if (name in _TERMINAL_ROWS) == terminal and source_of(name) in curved:
+                if (name in TERMINAL_ROWS) == terminal and source_of(name) in curved:
                     total += (y[self.n :][rows] * self.row(name, v, t)).sum()
             return total
 
@@ -259,61 +259,7 @@ def source_of(name: str) -> str:
     return "control_bounds" if name.startswith("control") else name
 
 
-class Stated(NamedTuple):
-    """Bounds as the user gave them, flattened."""
-
-    initial_state: Array  # (n,)
-    terminal_state: Array | None  # (n,)
-    states: Array  # (2, N, n)
-    controls: Array  # (2, N, m)
-
-
-def assemble(blueprint: Blueprint, data: Data) -> tuple[Program, Stated]:
-    horizon, dtype = blueprint.horizon, blueprint.dtype
-    given = [name for name, value in data._asdict().items() if value is not None]
-    program = Program(
-        blueprint, frozenset([*given, *data.consts]), data.consts, data.params, jnp.zeros(0, dtype)
-    )
-    x0 = blueprint.state.flatten(data.initial_state, dtype)
-
-    def pair(name: str, layout_name: str, given: tuple | None) -> list[Array]:
-        layout = getattr(blueprint, layout_name)
-        return [
-            layout.broadcast(f"The {side} side of {name}", bound, dtype, (horizon,), absent)
-            for side, bound, absent in zip(
-                ("low", "high"), given or (None, None), (-np.inf, np.inf), strict=True
-            )
-        ]
-
-    states = pair("state_bounds", "state", data.state_bounds)
-    controls = pair("control_bounds", "control", data.control_bounds)
-    if "control_bounds" in data.consts:
-        for side, name in enumerate(("control_low", "control_high")):
-            if name not in program.rows:
-                at = functools.partial(
-                    program.call, "control_bounds", x0, jnp.zeros(program.m, dtype), output=side
-                )
-                controls[side] = jax.vmap(at)(program.steps)
-    end = data.terminal_state
-    if end is not None:
-        end = blueprint.state.broadcast("terminal_state", end, dtype, (), np.nan)
-    stated = Stated(x0, end, _stack_sides(*states), _stack_sides(*controls))
-
-    on_states = stated.states if end is None else stated.states.at[:, -1].set(end)
-    on_slacks = np.zeros((2, 2, program.k), dtype)  # side, then stage or terminal
-    for name, rows in program.rows.items():
-        if not is_equality(name):
-            on_slacks[0, int(name in _TERMINAL_ROWS), rows] = -np.inf
-    is_last = (jnp.arange(horizon + 1) == horizon)[None, :, None]
-    columns = [
-        jnp.concatenate([jnp.broadcast_to(x0, (2, 1, program.n)), on_states], 1),
-        jnp.pad(stated.controls, ((0, 0), (0, 1), (0, 0))),
-        jnp.where(is_last, on_slacks[:, 1:], on_slacks[:, :1]),
-    ]
-    return dataclasses.replace(program, bounds=jnp.concatenate(columns, 2)), stated
-
-
-def _stack_sides(low: Array, high: Array) -> Array:
+def stack_sides(low: Array, high: Array) -> Array:
     return jnp.stack(
         [jnp.where(low <= -INFINITE, -jnp.inf, low), jnp.where(high >= INFINITE, jnp.inf, high)]
     )

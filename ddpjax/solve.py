@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from . import diagnosis, sensitivity
+from .assembly import Stated, assemble
 from .methods.base import Guess, Method, Result, Stopping, first_true, when
 from .methods.interior_point import InteriorPoint
 from .methods.optimality import default_tolerance
 from .numerics.one_kernel import member_by_member
 from .packing import Plan, pack, unpack
 from .problem import Problem, as_arrays, positive_count
-from .program import Point, Program, Stated, assemble
+from .program import Point, Program
 from .solution import History, Solution
 from .status import Fault, SolveWarning, Status, is_solved
 from .tracing.blueprint import Blueprint, Data, split

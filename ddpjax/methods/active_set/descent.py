@@ -81,7 +81,7 @@ class Descent:
         improving = now.error < 0.99 * state.best_error
         closing = improving & (now.error < 1e3 * eps**0.5)
         ceiling = now.objective + jnp.where(closing, rounding, -rounding)
-        plan, objective, _ = self._search(state.plan, sweep, ceiling, status == RUNNING)
+        plan, objective = self._search(state.plan, sweep, ceiling, status == RUNNING)
         moved = objective <= ceiling
         # Where state limits couple the steps, the end is a zigzag that gains next to nothing.
         slight = jnp.maximum(tol, 1e-5 * len(plan)) if self.stages.limits_state else tol
@@ -132,11 +132,11 @@ class Descent:
 
     def _search(
         self, plan: Array, sweep: Backward, ceiling: Array, wanted: Array
-    ) -> tuple[Array, ...]:
+    ) -> tuple[Array, Array]:
         """Forward passes, ever more cautious, until one is feasible and below the ceiling."""
         stages, model = self.stages, sweep.model
 
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carry: tuple[Array, ...]) -> tuple[Array, Array, Array]:
             caution = 2 ** carry[2].astype(plan.dtype)
             if stages.is_free:
                 cautious = model._replace(slope=model.slope / caution)
@@ -152,8 +152,9 @@ class Descent:
                 carry[2] + 1,
             )
 
-        return lax.while_loop(
+        found, objective, _ = lax.while_loop(
             lambda carry: wanted & ~(carry[1] <= ceiling) & (carry[2] < _MOST_TRIES),
             attempt,
             (plan, jnp.full((), jnp.inf, plan.dtype), jnp.int32(0)),
         )
+        return found, objective

@@ -1,98 +1,114 @@
-"""The safeguarded step for a nonlinear program.
-
-The barrier follows Mehrotra's rule while full steps succeed on a convex model. Otherwise it is held
-until its own problem is roughly solved, as in the monotone method of Fiacco and McCormick.
-"""
-
-from typing import NamedTuple
+"""The iteration for a nonlinear program: a safeguarded step, or restoration where those fail."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...numerics.box import longest_step
-from ...numerics.newton import System
-from ...numerics.reductions import largest, total
-from ...program import Point, Program
-from ..base import select
-from . import line_search
-from .direction import Local, forecast, predictor
-from .line_search import Filter
+from ...program import Point
+from ...status import RUNNING, Status
+from ..base import select, when
+from . import restoration, safeguarded
+from .direction import Local, factorise
+from .inertia import convexified
+from .iteration import Iteration, State
+from .safeguarded import Safeguards
+from .verdicts import runs_away
+
+_MOST_SHORT_STEPS = 5
+_MOST_FAILURES = 8
 
 
-class Safeguards(NamedTuple):
-    barrier: Array
-    bold: Array  # whether the last step earned Mehrotra's rule
-    filter: Filter
-    short_steps: Array  # in a row
-    failures: Array  # of the line search, in a row
-
-    @classmethod
-    def first(cls, barrier: Array) -> "Safeguards":
-        return cls(barrier, jnp.bool_(True), Filter.empty(barrier), jnp.int32(0), jnp.int32(0))
-
-
-def step(
-    program: Program,
-    local: Local,
-    system: System,
-    guards: Safeguards,
-    shift: Array,
-    least_barrier: Array,
-    weights: Array,
-) -> tuple[Point, Safeguards]:
-    box, loss, bold = local.box, local.measure.yardstick.loss, guards.bold & (shift == 0)
-    barrier, second_order = least_barrier, jnp.zeros((), loss.dtype)
-    if program.bounded:
-        proposed, second_order = lax.cond(
-            bold,
-            lambda: _bold(local, system),
-            lambda: (_held(local, guards.barrier), jnp.zeros_like(local.distances)),
+class NonlinearIteration(Iteration):
+    def move(self, state: State, local: Local, least_barrier: Array) -> State:
+        guards, rescue, violation = state.guards, state.restoration, local.measure.residuals.primal
+        assert guards is not None and rescue is not None
+        fleeing = runs_away(local, self.first, state.history[0, 0] - local.measure.objective)
+        status = self.status(
+            state,
+            local,
+            diverted=rescue.active,
+            infeasible=rescue.infeasible,
+            unbounded=fleeing & (violation < jnp.finfo(violation.dtype).eps ** 0.25),
+            stuck=rescue.stuck | (guards.failures > _MOST_FAILURES),
         )
-        barrier = jnp.maximum(proposed, least_barrier)
-    corrected = bold & program.bounded & (local.barrier > 3 * least_barrier)
-    fraction = jnp.clip(1 - barrier / loss, 0.99, 0.9999)
-    filter_ = guards.filter.renewed(barrier, guards.failures > 0)
-    found = line_search.search(
-        program, local, system, filter_, barrier, second_order, corrected, fraction, weights
-    )
-    primal, dual = found.length, longest_step(found.direction.dual_shrinkage, fraction)
-    # Keep z/distance near the barrier's true curvature, or a step can ignore a bound.
-    central = box.central(barrier, box.distances(found.w))
-    z = jnp.clip(local.point.z + dual * found.direction.step.z, 1e-10 * central, 1e10 * central)
-    moved = Point(found.w, local.point.y + primal * found.direction.step.y, z)
-    point = select(found.accepted, moved, local.point)
+        state = state._replace(status=status)
+        lost = (guards.failures > 0) | (guards.short_steps >= _MOST_SHORT_STEPS)
+        violated = violation > jnp.maximum(self.stopping.tol, 1e-5)
+        rescuing = rescue.active | ((status == RUNNING) & lost & violated)
+        state = when(
+            rescuing & (status == RUNNING), lambda state: self._restore(state, local), state
+        )
+        state = lax.cond(
+            rescuing | (status == Status.NON_FINITE),
+            lambda: state,
+            lambda: self._optimise(state, local, least_barrier),
+        )
+        if self.program.has_linear_constraints:
+            return state
+        # Here infeasibility may be only local, so try once more, along another path.
+        in_time = 3 * state.iteration < self.stopping.max_iterations
+        kept = {
+            "iteration": state.iteration,
+            "history": state.history,
+            "restarted": jnp.bool_(True),
+            "leaps": state.leaps,
+        }
+        again = (status == Status.INFEASIBLE) & ~state.restarted & in_time
+        return when(again, lambda _: self.init()._replace(**kept), state)
 
-    earned = found.unshortened & (jnp.minimum(primal, dual) > 0.2) & (shift == 0)
-    earned &= bold | (barrier < guards.barrier)
-    # A bold step that fell short has not reached the barrier that it aimed at.
-    reached = total(box.distances(point.w) * point.z) / box.total
-    barrier = jnp.where(bold, jnp.maximum(barrier, 0.8 * reached), barrier)
-    # Iterates that creep along the bounds need more room.
-    jammed = found.unshortened & (primal < 0.1) & (local.measure.residuals.primal < 1)
-    barrier = jnp.where(
-        jammed, jnp.maximum(barrier, jnp.minimum(2 * barrier, 1e-2 * loss)), barrier
-    )
-    return point, Safeguards(
-        barrier,
-        earned,
-        found.filter,
-        jnp.where(primal < 1e-2, guards.short_steps + 1, 0),
-        jnp.where(found.accepted, 0, guards.failures + 1),
-    )
+    @property
+    def _weights(self) -> Array:
+        """They turn c into a violation."""
+        n, m = self.program.n, self.program.m
+        return 1 / jnp.concatenate([self.first.scale[:n], self.first.scale[n + m :]])[None]
 
+    def _optimise(self, state: State, local: Local, least_barrier: Array) -> State:
+        guards, loss = state.guards, local.measure.yardstick.loss
+        assert guards is not None
+        # After a failed search, more curvature turns the step towards steepest descent.
+        first = jnp.where(guards.failures > 0, jnp.maximum(30 * state.shift, 1e-4 * loss), 0)
+        give = local.measure.residuals.primal * jnp.where(state.restarted, 3e-2, 1e-3).astype(
+            loss.dtype
+        )
+        system, shift = convexified(
+            lambda shift: factorise(local, shift, give=give), first, state.shift, loss
+        )
+        point, guards = lax.cond(
+            state.status == RUNNING,
+            lambda: safeguarded.step(
+                self.program, local, system, guards, shift, least_barrier, self._weights
+            ),
+            lambda: (state.point, guards),
+        )
+        factor = system.factor.root, system.factor.coupling
+        return state._replace(
+            point=point,
+            guards=guards,
+            factor=factor,
+            shift=jnp.where(shift > 0, shift, state.shift),
+        )
 
-def _bold(local: Local, system: System) -> tuple[Array, Array]:
-    """The barrier must not run ahead of the other errors, or the iterates stick to bounds."""
-    proposed, second_order = forecast(local, predictor(local, system))
-    primal, dual, _ = local.measure.residuals
-    lagging = 1e-3 * jnp.maximum(primal, dual) * local.measure.yardstick.loss
-    return jnp.maximum(proposed, jnp.minimum(lagging, 0.5 * local.barrier)), second_order
-
-
-def _held(local: Local, barrier: Array) -> Array:
-    primal, dual, _ = local.measure.residuals
-    loss = local.measure.yardstick.loss
-    off_centre = jnp.where(local.box.present, jnp.abs(local.distances * local.point.z - barrier), 0)
-    error = jnp.maximum(jnp.maximum(primal, dual) * loss, largest(off_centre))
-    lowered = barrier * jnp.minimum(0.2, jnp.sqrt(barrier / loss))
-    return jnp.where(error <= 10 * barrier, lowered, barrier)
+    def _restore(self, state: State, local: Local) -> State:
+        guards, rescue, loss = state.guards, state.restoration, local.measure.yardstick.loss
+        assert guards is not None and rescue is not None and local.expansion.hessian is not None
+        point, before = select(
+            rescue.active, (local.point, rescue), restoration.enter(local, self._weights)
+        )
+        # On entry the Hessian at hand is the loss's, so the first step is Gauss-Newton's.
+        expansion = local.expansion._replace(
+            hessian=jnp.where(rescue.active, local.expansion.hessian, 0)
+        )
+        local = local._replace(point=point, expansion=expansion)
+        point, after = restoration.step(
+            self.program, local, before, self._weights, self.stopping.tol
+        )
+        barrier = jnp.minimum(jnp.maximum(guards.barrier, 1e-3 * loss), self.first.barrier + loss)
+        resumed = Point(
+            point.w, jnp.zeros_like(point.y), self.box.central(barrier, self.box.distances(point.w))
+        )
+        guards = Safeguards.first(barrier)._replace(bold=jnp.bool_(False), filter=guards.filter)
+        return state._replace(
+            point=select(after.active, point, resumed),
+            guards=guards,
+            restoration=after,
+            shift=0 * loss,
+        )
