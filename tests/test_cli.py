@@ -117,3 +117,21 @@ def test_format_1_still_opens():
     assert_allclose(plan.benefit, summary["benefit"], rtol=1e-6)
     assert set(plan.to_frame()) | {"status"} >= set(frame)
     assert_allclose(frame["storage"][::2], summary["reservoirs"]["upper"]["storage"][1:])
+
+
+@pytest.mark.parametrize(
+    ("old", "new"), [(",", ";"), ("2020-10-01", "44105"), ("2020-10-01", "01/10/2020")]
+)
+def test_results_that_a_spreadsheet_saved_are_refused(old, new):
+    table = Path(shutil.copytree(RELEASED / "format-1" / "results", "out")) / "plan.csv"
+    table.write_text(table.read_text("utf-8").replace(old, new), "utf-8")
+    with pytest.raises(reservoirs.ModelError, match="not as ddpjax wrote it"):
+        reservoirs.read_results("out")
+
+
+def test_no_column_of_a_schedule_is_dropped_in_silence(capsys):
+    command = ["simulate", "four-reservoir-2", "--releases", "plan.csv"]
+    Path("plan.csv").write_text("r1,r2,r3\n" + "1,,1\n" * 11 + "1,,inf\n")
+    assert main(command) == 2
+    printed = capsys.readouterr().err
+    assert '"r2" is empty' in printed and '"r3" is not finite at step 12' in printed

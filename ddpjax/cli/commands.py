@@ -32,7 +32,9 @@ def solve(options: Namespace) -> int:
 
 def simulate(options: Namespace) -> int:
     model = _prepare(options, output.PLAN_FILES)
-    outflows = read_schedule(model, options.releases, options.unit) if options.releases else {}
+    outflows = (
+        read_schedule(model, options.releases, options.unit, _warn) if options.releases else {}
+    )
     for name in model.names if outflows else ():
         if name not in outflows:
             _warn(
@@ -56,7 +58,7 @@ def ensemble(options: Namespace) -> int:
             raise ModelError(
                 f"--inflow needs RESERVOIR=FILE, once for each reservoir, but got {entry}."
             )
-        files[name] = read_flows(model, path, options.unit)
+        files[name] = read_flows(model, path, options.unit, _warn)
     names = list(next(iter(files.values())))
     for name, traces in files.items():
         if odd := set(traces) ^ set(names):

@@ -1,7 +1,10 @@
 """Saved results: written whole or not at all, and read back."""
 
+import collections
+import io
 import json
 import math
+import operator
 import os
 import re
 import tempfile
@@ -18,6 +21,7 @@ from .files import read_bytes
 FORMAT = 1
 PLAN_FILES = ("plan.csv", "summary.json", "report.html")
 ENSEMBLE_FILES = ("quantiles.csv", "summary.json")
+_TEXT_COLUMNS = ("date", "reservoir", "status", "volume_unit", "level_unit", "energy_unit")
 
 # A spreadsheet would run text that starts like a formula; an apostrophe keeps it text.
 _FORMULA = re.compile(r"^(?=\s*[=+\-@]|['\t\r])")
@@ -76,17 +80,40 @@ def write(folder: str | os.PathLike[str], contents: dict[str, str], force: bool)
 
 def read_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.DataFrame]:
     """The summary and the table that `--out` wrote, for a plan or an ensemble."""
+    path = Path(folder) / "summary.json"
     try:
-        summary = json.loads(read_bytes(Path(folder) / "summary.json", megabytes=10_000))
-        version = summary["format"]
-    except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
-        raise ModelError(f"{folder}/summary.json is not a result of ddpjax.") from None
+        summary = json.loads(read_bytes(path, megabytes=10_000))
+        version = operator.index(summary["format"])
+    except (ValueError, KeyError, TypeError):
+        raise ModelError(f"{path} is not a result of ddpjax, or has been edited.") from None
     if version != FORMAT:
         raise ModelError(
             f"{folder} has format {version}, but this ddpjax reads {FORMAT}. Upgrade it."
         )
-    path = Path(folder) / (ENSEMBLE_FILES if "traces" in summary else PLAN_FILES)[0]
-    frame = pd.read_csv(path, converters={"reservoir": lambda name: name.removeprefix("'")})
+    path = path.with_name((ENSEMBLE_FILES if "traces" in summary else PLAN_FILES)[0])
+    try:
+        return summary, _from_csv(read_bytes(path, megabytes=10_000))
+    except ModelError:
+        raise
+    except ValueError as error:
+        raise ModelError(
+            f"{path} is not as ddpjax wrote it; a spreadsheet may have saved over it: {error}"
+        ) from None
+
+
+def _from_csv(data: bytes) -> pd.DataFrame:
+    types = collections.defaultdict(lambda: "float64", step="int64")
+    types.update(dict.fromkeys(_TEXT_COLUMNS, "str"))
+    frame = pd.read_csv(
+        io.BytesIO(data),
+        dtype=types,
+        keep_default_na=False,
+        na_values="",
+    )
+    if frame.empty or not {"step", "reservoir", "format"} <= set(frame):
+        raise ValueError("its rows or its columns step, reservoir and format are missing.")
     if "date" in frame:
+        if not frame["date"].str.match(r"\d{4}-\d\d-\d\d", na=False).all():
+            raise ValueError("its dates are not like 2000-10-01.")
         frame["date"] = np.array(frame["date"], "M8[s]")
-    return summary, frame.drop(columns="format")
+    return frame.assign(reservoir=frame["reservoir"].str.removeprefix("'")).drop(columns="format")

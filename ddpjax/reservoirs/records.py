@@ -37,11 +37,14 @@ class Record(NamedTuple):
 def value_columns(table: Table) -> list[int]:
     """The positions of the columns that hold numbers other than a time or a row number."""
     head = Table(table.name, table.header, table.cells.head(50), table.separator)
-    numeric = [
-        i
-        for i in range(len(table.header))
-        if np.isfinite(np.fmax(numbers(head, i, "."), numbers(head, i, ","))).any()
-    ]
+
+    def has_number(part: Table, i: int) -> bool:
+        return any(np.isfinite(numbers(part, i, decimal)).any() for decimal in ".,")
+
+    def starts_late(i: int) -> bool:
+        return head.cells[i].str.fullmatch(_GAP).all() and has_number(table, i)
+
+    numeric = [i for i in range(len(table.header)) if has_number(head, i) or starts_late(i)]
     return [i for i in numeric if key(table.header[i]) not in _TIME_HEADERS] or numeric[-1:]
 
 
@@ -81,8 +84,8 @@ def read(
         if row is not None and unreadable[row]:
             return ModelError(f'{place}, {where}: "{cells[rows[row]][:40]}" is not a number.')
         return ModelError(
-            f'{place} has a gap at {where}. Fill it in, or set fill = "interpolate", "previous" '
-            'or "zero".'
+            f"{place} has a gap at {where}. Fill it in, or in a model file set fill = "
+            '"interpolate", "previous" or "zero".'
         )
 
     if found is None or calendar is None:
