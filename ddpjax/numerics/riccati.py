@@ -21,6 +21,7 @@ from .small import (
     is_small,
     matmul,
     matvec,
+    set_step,
     transposed_matmul,
     vecmat,
 )
@@ -86,9 +87,20 @@ def _factorise(dynamics: Dynamics, hessian: Array | None, diagonal: Array) -> tu
             curvature = 0.5 * (curvature + curvature.T)
         return add_diagonal(curvature, d[:n]), Factor(next_curvature, root, coupling)
 
-    steps = jnp.arange(diagonal.shape[0], dtype=jnp.int32)
-    first, factor = lax.scan(stage, jnp.zeros((n, n), diagonal.dtype), steps, reverse=True)
-    # A failed pivot at any stage reaches the first as a NaN.
+    def fill(carry: tuple[Array, Array, Factor]) -> tuple[Array, Array, Factor]:
+        t, next_curvature, factor = carry
+        curvature, blocks = stage(next_curvature, t)
+        return t - 1, curvature, Factor(*(set_step(*pair, t) for pair in zip(factor, blocks, strict=True)))
+
+    def goes_on(carry: tuple[Array, Array, Factor]) -> Array:
+        """A failed pivot turns all the curvature to NaN, and the other stages need not be tried."""
+        t, curvature, _ = carry
+        return (t >= 0) & jnp.isfinite(curvature[0, 0])
+
+    stages, dtype = len(diagonal), diagonal.dtype
+    blank = Factor(*(jnp.zeros((stages, *shape), dtype) for shape in ((n, n), (m, m), (m, n))))
+    last = jnp.int32(stages - 1), jnp.zeros((n, n), dtype), blank
+    _, first, factor = lax.while_loop(goes_on, fill, last)
     return factor, jnp.isfinite(first).all()
 
 

@@ -59,7 +59,7 @@ def vecmat(v: Array, a: Array) -> Array:
     if a.ndim > 2 and _is_long(*v.shape, a.shape[-1]):
         if len(a) == 1 and a.shape[-2] > _FEW:
             return jnp.matmul(v, a[0], precision="highest")
-        if is_small(a.shape[-2]):
+        if a.shape[-2] <= 2 * LARGEST_SMALL:  # a state and a control
             return _added(a[..., k, :] * v[..., k, None] for k in range(a.shape[-2]))
     return (a * v[..., :, None]).sum(-2)
 
@@ -75,6 +75,10 @@ def diagonal_of(a: Array) -> Array:
 def at_step(series: Array, t: Array) -> Array:
     """Row t. The index is clamped, so a series of one row stands for a constant."""
     return lax.dynamic_index_in_dim(series, t, keepdims=False, allow_negative_indices=False)
+
+
+def set_step(series: Array, row: Array, t: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(series, row, t, 0, allow_negative_indices=False)
 
 
 def inverse_root(a: Array) -> Array:
@@ -97,6 +101,6 @@ def inverse_root(a: Array) -> Array:
         above = lax.dynamic_slice_in_dim(done, k, 1, 1, allow_negative_indices=False)
         row = at_step(given, k) - (above * done).sum(0)
         row = row * lax.rsqrt(at_step(row, k))
-        return lax.dynamic_update_index_in_dim(done, row, k, 0, allow_negative_indices=False)
+        return set_step(done, row, k)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, jnp.zeros_like(given))[:, size:]

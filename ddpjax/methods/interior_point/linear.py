@@ -31,7 +31,7 @@ class LinearIteration(Iteration):
         def attempt() -> tuple[Point, Array, Array]:
             moved = _step(local, system, least_barrier)
             # Rounding alone can break the factorisation; a trace of curvature mends it.
-            fine = all_finite(moved.w, moved.y)
+            fine = system.convex & all_finite(moved.w, moved.y)
             raised = jnp.maximum(100 * state.shift, 1e3 * eps * loss)
             # A ray proves nothing without a feasible point: start again, and seek one alone.
             jammed = (state.idle > 2 * PATIENCE) & (local.measure.residuals.dual > 1e-3)
