@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 from ddpjax import reservoirs
 from ddpjax.reservoirs import ModelError, schema
 
+pytestmark = pytest.mark.core  # A newer Python brings a newer NumPy too.
+
 PLAIN = '[time]\nsteps = 3\n[[reservoir]]\nname = "a"\nstorage = { initial = 1, final = 1 }\n'
 
 
@@ -158,3 +160,19 @@ def test_the_reference_lists_every_key():
         key for section in vars(schema).values() for key in getattr(section, "model_fields", ())
     }
     assert len(keys) > 50 and not keys - named
+
+
+def test_the_hours_of_a_months_last_day_are_hours(model):
+    rows = "".join(f"2000-01-31 0{hour}:00,5\n" for hour in range(3))
+    text = PLAIN.replace("steps = 3", 'steps = 3\nstart = 2000-01-31\nstep = "hour"')
+    loaded = model(text + 'inflow = { file = "gauge.csv" }', gauge="date,flow\n" + rows)
+    assert_allclose(loaded.problem.params["inflow"], 5)
+
+
+@pytest.mark.parametrize("start", ["2001-09-30", "2001-12-30", "2002-01-01"])
+def test_a_year_of_days_repeats(model, start):
+    text = PLAIN.replace("steps = 3", f'steps = 3\nstart = {start}\nstep = "day"')
+    text += 'inflow = { file = "year.csv", repeat_from = "10-01" }'
+    loaded = model(text, year="\n".join(map(str, range(365))))
+    days = (pd.date_range(start, periods=3) - pd.Timestamp("2001-10-01")).days % 365
+    assert_allclose(loaded.problem.params["inflow"][:, 0], days)

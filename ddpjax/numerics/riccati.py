@@ -90,7 +90,11 @@ def _factorise(dynamics: Dynamics, hessian: Array | None, diagonal: Array) -> tu
     def fill(carry: tuple[Array, Array, Factor]) -> tuple[Array, Array, Factor]:
         t, next_curvature, factor = carry
         curvature, blocks = stage(next_curvature, t)
-        return t - 1, curvature, Factor(*(set_step(*pair, t) for pair in zip(factor, blocks, strict=True)))
+        return (
+            t - 1,
+            curvature,
+            Factor(*(set_step(*pair, t) for pair in zip(factor, blocks, strict=True))),
+        )
 
     def goes_on(carry: tuple[Array, Array, Factor]) -> Array:
         """A failed pivot turns all the curvature to NaN, and the other stages need not be tried."""

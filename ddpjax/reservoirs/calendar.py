@@ -30,9 +30,9 @@ class Calendar:
             np.arange(time.steps + 1),
         )
         if time.step != "month":
-            edges = start + count * _SECONDS[time.step]
+            edges = start + count * np.timedelta64(_SECONDS[time.step], "s")
         elif start == start.astype("M8[M]"):
-            edges = (start.astype("M8[M]") + count).astype("M8[s]")
+            edges = (start.astype("M8[M]") + count.astype("m8[M]")).astype("M8[s]")
         else:
             raise ModelError(f"monthly steps start on the first of a month, not on {time.start}.")
         if edges[-1] >= np.datetime64("9999"):
@@ -50,15 +50,20 @@ class Calendar:
 
     def months(self, purpose: str) -> np.ndarray:
         """The edges of the calendar months that the steps touch."""
-        edges = self.dated(purpose)
-        return np.arange(edges[0].astype("M8[M]"), (edges[-1] - 1).astype("M8[M]") + 2).astype(
-            "M8[s]"
-        )
+        return covering(self.dated(purpose), "M").astype("M8[s]")
 
     def label(self, step: int) -> str:
         if self.edges is None or self.step is None:
             return f"step {step + 1}"
         return str(self.edges[step].astype(f"M8[{_RESOLUTION[self.step]}]")).replace("T", " ")
+
+
+def covering(edges: np.ndarray, unit: str) -> np.ndarray:
+    """The edges of the whole days ("D"), months ("M") or years ("Y") that these periods touch."""
+    kind, last = f"M8[{unit}]", edges[-1] - np.timedelta64(1, "s")
+    return np.arange(edges[0].astype(kind).astype(int), last.astype(kind).astype(int) + 2).astype(
+        kind
+    )
 
 
 def spread(totals: np.ndarray, periods: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -112,7 +112,7 @@ def _days(
         choices = [year + 100 * century for century in centuries]
     for years in choices:
         months = np.where(valid, 12 * (years - 1970) + month - 1, 0).astype(int).astype("M8[M]")
-        days = months.astype("M8[D]") + np.where(valid, day - 1, 0).astype(int)
+        days = months.astype("M8[D]") + np.where(valid, day - 1, 0).astype(int).astype("m8[D]")
         yield np.where(
             valid & (days.astype("M8[M]") == months),
             days.astype("M8[s]"),
@@ -129,7 +129,8 @@ def periods(moments: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if len(marks) == 1:
         return np.array([marks[0], marks[0] + (lone[1] - lone[0])]), np.zeros(len(moments), int)
     months = marks.astype("M8[M]")
-    month_ends = ((marks + 86_400).astype("M8[M]") != months).all()
+    month_ends = ((marks + np.timedelta64(1, "D")).astype("M8[M]") != months).all()
+    month_ends &= len(np.unique(months)) == len(marks)  # and not the hours of one such day
     if month_ends or len(np.unique(marks - months)) == 1:
         yearly = (np.diff(months).astype(int) % 12 == 0).all() and not month_ends
         marks, moments, length = (
@@ -142,7 +143,7 @@ def periods(moments: np.ndarray, lone: np.ndarray) -> tuple[np.ndarray, np.ndarr
         if length == np.timedelta64(1, "D"):  # A daily value covers its day, whenever it was read.
             marks, moments = (values.astype("M8[D]").astype("M8[s]") for values in (marks, moments))
     count = (marks[-1] - marks[0]) // length + 1
-    if ((marks - marks[0]) % length).any() or count > 1000 + 100 * len(marks):
+    if ((marks - marks[0]) % length).astype(int).any() or count > 1000 + 100 * len(marks):
         return None
     return (marks[0] + length * np.arange(count + 1)).astype("M8[s]"), (
         moments - marks[0]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from . import records
-from .calendar import Calendar, spread
+from .calendar import Calendar, covering, spread
 from .errors import ModelError
 from .records import Record
 from .schema import Series
@@ -133,9 +133,9 @@ class Reader:
             raise ModelError(
                 f"repeat_from needs 12, 365 or 366 rows, but {name} has {len(values)}."
             )
-        days = np.arange(edges[0].astype("M8[D]"), (edges[-1] - 1).astype("M8[D]") + 2)
-        years = np.arange(days[0].astype("M8[Y]") - 1, days[-1].astype("M8[Y]") + 1)
-        starts = (years.astype("M8[M]") + month.astype(int)).astype("M8[D]") + (anchor - month)
+        days = covering(edges, "D")
+        years = covering(days, "Y") - np.timedelta64(1, "Y")
+        starts = (years + (month - np.datetime64("1970-01"))).astype("M8[D]") + (anchor - month)
         since = (days[:-1] - starts[np.searchsorted(starts, days[:-1], "right") - 1]).astype(int)
         return Record(values[np.minimum(since, len(values) - 1)], days.astype("M8[s]"))
 
@@ -143,6 +143,6 @@ class Reader:
 def _lengths(edges: np.ndarray, per: str | None) -> np.ndarray:
     """Of each period: in seconds, in calendar months, or 1 for totals."""
     if per == "month":
-        months = np.arange(edges[0].astype("M8[M]"), edges[-1].astype("M8[M]") + 2).astype("M8[s]")
+        months = covering(edges, "M").astype("M8[s]")
         return spread(np.ones(len(months) - 1), months, edges)
     return np.diff(edges).astype(float) if per else np.ones(len(edges) - 1)
