@@ -72,6 +72,7 @@ class System(NamedTuple):
     row_weights: Array  # (N+1, k)
     row_softness: Array | None
     convex: Array
+    cushion: tuple[Array, Array] | None = None  # see `capped`
 
 
 def factorise(
@@ -97,6 +98,17 @@ def factorise(
     return System(dynamics, rows, factor, row_weights, row_softness, convex)
 
 
+def capped(diagonal: Array, ceiling: Array) -> tuple[Array, tuple[Array, Array]]:
+    """A diagonal no stiffer than `ceiling`, and the `cushion` that a `System` of it needs.
+
+    Eliminating a variable of weight d leaves rounding of about ε·d in its neighbours, which would
+    lock directions that are really free. So the constraints see a stiffer variable through a
+    spring, a dual regularisation. Its own step stays true to d, and so to its bounds.
+    """
+    share = jnp.minimum(ceiling / diagonal, 1)
+    return jnp.minimum(diagonal, ceiling), (share, (1 - share) * share / ceiling)
+
+
 def _slack_share(weights: Array, softness: Array | None) -> Array | float:
     """The part of a row's error that its slack takes up; a soft row keeps the rest."""
     return 1.0 if softness is None else 1 / (1 + weights * softness)
@@ -104,6 +116,14 @@ def _slack_share(weights: Array, softness: Array | None) -> Array | float:
 
 def solve(system: System, gradient: Array, residuals: Array) -> tuple[Array, Array]:
     """The steps dw and dy."""
+    if system.cushion is None:
+        return _solve(system, gradient, residuals)
+    share, compliance = system.cushion
+    dw, dy = _solve(system, share * gradient, residuals)
+    return share * dw - compliance * gradient, dy
+
+
+def _solve(system: System, gradient: Array, residuals: Array) -> tuple[Array, Array]:
     n, k = system.dynamics.control.shape[1], system.row_weights.shape[1]
     size = gradient.shape[1] - k
     gradient, on_slacks = gradient[:, :size], gradient[:, size:]

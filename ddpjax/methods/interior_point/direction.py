@@ -56,16 +56,16 @@ def factorise(
     shift = shift + jnp.finfo(weights.dtype).eps * stick.loss
     per_size = 1 / stick.size
     holding = holding_weights(stiffness, per_size, n, m)
+    loose, cushion = both(weights) + shift * per_size * per_size, None
+    if len(weights):
+        loose, cushion = newton.capped(loose, holding)
     if give is not None:
         column = jnp.arange(holding.shape[1])[None]
         soft = jnp.minimum(holding, (stick.loss + local.barrier) / give * per_size * per_size)
         holding = jnp.where((column >= n) & (column < n + m), holding, soft)
-    diagonal = jnp.where(
-        local.box.fixed,
-        holding,
-        both(weights) + shift * per_size * per_size,
-    )
-    return newton.factorise(local.expansion.jacobian, local.expansion.hessian, diagonal, softness)
+    diagonal = jnp.where(local.box.fixed, holding, loose)
+    system = newton.factorise(local.expansion.jacobian, local.expansion.hessian, diagonal, softness)
+    return system._replace(cushion=cushion)
 
 
 def direction(local: Local, system: System, targets: Array, residuals: Array) -> Direction:
