@@ -1,6 +1,8 @@
-"""A quick subset of `python -m benchmarks.robustness`."""
+"""A quick subset of `python -m benchmarks.robustness`, and single hard cases."""
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from benchmarks.robustness import compare
 
@@ -23,3 +25,28 @@ def test_family(family):
         outcome = compare(family, seed)
         assert outcome.right, outcome
         assert not outcome.false_claim, outcome
+
+
+def test_a_creeping_search_with_no_interior():
+    assert compare("head 1", 706).right
+
+
+@pytest.mark.optimised
+def test_rare_shortages_over_a_long_horizon(model):
+    """Full storage is firmly held on a few days, while on the others nothing decides the plan."""
+    season = np.sin(2 * np.pi * np.arange(4000) / 365)
+    inflow = np.exp(1.4 + season + np.random.default_rng(0).normal(0, 0.3, 4000))
+    inflow[2000:2500] *= 0.1
+    plan = model(
+        '[time]\nsteps = 4000\n[[reservoir]]\nname = "lake"\ninflow.file = "inflow.csv"\n'
+        "storage = { initial = 500, min = 90, max = 975, final_min = 500 }\nspill = true\n"
+        "release.max = 17\noutflow = { target = 4, shortage_cost = 1e5 }\n",
+        inflow="\n".join(map(str, inflow)),
+    ).solve()
+    # With one price for shortage, it is optimal to serve the target whenever there is water.
+    storage, short = 500, 0
+    for arriving in inflow:
+        short += (missing := max(90 + 4 - storage - arriving, 0))
+        storage = min(storage + arriving - 4 + missing, 975)
+    assert plan.success and plan.iterations < 30
+    assert_allclose(plan.benefit, -1e5 * (short + max(500 - storage, 0)), rtol=1e-7)

@@ -13,7 +13,6 @@ from .iteration import Iteration, State
 from .safeguarded import Safeguards
 from .verdicts import runs_away
 
-_MOST_SHORT_STEPS = 5
 _MOST_FAILURES = 8
 
 
@@ -31,9 +30,8 @@ class NonlinearIteration(Iteration):
             stuck=rescue.stuck | (guards.failures > _MOST_FAILURES),
         )
         state = state._replace(status=status)
-        lost = (guards.failures > 0) | (guards.short_steps >= _MOST_SHORT_STEPS)
         violated = violation > jnp.maximum(self.stopping.tol, 1e-5)
-        rescuing = rescue.active | ((status == RUNNING) & lost & violated)
+        rescuing = rescue.active | ((status == RUNNING) & guards.blocked & violated)
         state = when(
             rescuing & (status == RUNNING), lambda state: self._restore(state, local), state
         )
@@ -64,8 +62,8 @@ class NonlinearIteration(Iteration):
     def _optimise(self, state: State, local: Local, least_barrier: Array) -> State:
         guards, loss = state.guards, local.measure.yardstick.loss
         assert guards is not None
-        # After a failed search, more curvature turns the step towards steepest descent.
-        first = jnp.where(guards.failures > 0, jnp.maximum(30 * state.shift, 1e-4 * loss), 0)
+        # Where the search is blocked, more curvature turns the step towards steepest descent.
+        first = jnp.where(guards.blocked, jnp.maximum(30 * state.shift, 1e-4 * loss), 0)
         give = local.measure.residuals.primal * jnp.where(state.restarted, 3e-2, 1e-3).astype(
             loss.dtype
         )

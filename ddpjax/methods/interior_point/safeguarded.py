@@ -18,6 +18,8 @@ from . import line_search
 from .direction import Local, forecast, predictor
 from .line_search import Filter
 
+_MOST_SHORT_STEPS = 5
+
 
 class Safeguards(NamedTuple):
     barrier: Array
@@ -29,6 +31,14 @@ class Safeguards(NamedTuple):
     @classmethod
     def first(cls, barrier: Array) -> "Safeguards":
         return cls(barrier, jnp.bool_(True), Filter.empty(barrier), jnp.int32(0), jnp.int32(0))
+
+    @property
+    def creeping(self) -> Array:
+        return self.short_steps >= _MOST_SHORT_STEPS
+
+    @property
+    def blocked(self) -> Array:
+        return (self.failures > 0) | self.creeping
 
 
 def step(
@@ -51,7 +61,7 @@ def step(
         barrier = jnp.maximum(proposed, least_barrier)
     corrected = bold & program.bounded & (local.barrier > 3 * least_barrier)
     fraction = jnp.clip(1 - barrier / loss, 0.99, 0.9999)
-    filter_ = guards.filter.renewed(barrier, guards.failures > 0)
+    filter_ = guards.filter.renewed(barrier, guards.blocked)
     found = line_search.search(
         program, local, system, filter_, barrier, second_order, corrected, fraction, weights
     )
@@ -59,7 +69,9 @@ def step(
     # Keep z/distance near the barrier's true curvature, or a step can ignore a bound.
     central = box.central(barrier, box.distances(found.w))
     z = jnp.clip(local.point.z + dual * found.direction.step.z, 1e-10 * central, 1e10 * central)
-    moved = Point(found.w, local.point.y + primal * found.direction.step.y, z)
+    # Tied to a creeping w, y would fall ever further behind z.
+    on_y = jnp.where(guards.creeping, jnp.maximum(primal, dual), primal)
+    moved = Point(found.w, local.point.y + on_y * found.direction.step.y, z)
     point = select(found.accepted, moved, local.point)
 
     earned = found.unshortened & (jnp.minimum(primal, dual) > 0.2) & (shift == 0)
