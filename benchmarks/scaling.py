@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 
 import ddpjax
 
-from .peers import Transcription
 from .reference import ROOT, paper, river, routing
-from .speed import alone
+from .speed import alone, peers_of
 from .timing import seconds
 
 HORIZONS, SIZES = (1200, 12_000, 120_000), (10, 30, 100)
@@ -60,14 +59,15 @@ def by_horizon(steps):
 def by_size(n):
     found = measure(case := network(n))
     if n == SIZES[-1]:
-        peer = Transcription(case).highs("ipm")()
-        assert abs(found[-1] / peer.objective - 1) < 1e-6
         ours = found[1] * found[2] / 1e3
-        print(
-            f"100 x 365: {ours:.1f} s; HiGHS IPM {peer.seconds:.1f} s; ratio "
-            f"{peer.seconds / ours:.1f}",
-            flush=True,
-        )
+        for name, run in peers_of(case).items():
+            peer = run()
+            assert abs(found[-1] / peer.objective - 1) < 1e-6
+            print(
+                f"{case.name}: {ours:.1f} s; {name} {peer.seconds:.1f} s; ratio "
+                f"{peer.seconds / ours:.2f}",
+                flush=True,
+            )
     return found
 
 

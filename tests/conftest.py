@@ -10,7 +10,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
-# Left to `make test-all`, so that `make test` takes about ten minutes on two cores.
+# Left to `make test-all`, so that CI stays well under 20 minutes on two cores.
 SLOW = re.compile(
     r"colorado_on|folsom|paper_study|papers_study\[ten|keep_pace.*(push|head)|known_optima\["
     r"(HYDROELL|DTOC[56])|quadratically\[DTOC[56]|ilqr|constant_bounds|second_derivatives\[Active|harm_no_other"

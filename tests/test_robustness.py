@@ -27,6 +27,7 @@ def test_family(family):
         assert not outcome.false_claim, outcome
 
 
+@pytest.mark.core
 def test_a_creeping_search_with_no_interior():
     assert compare("head 1", 706).right
 

@@ -14,6 +14,9 @@ import ddpjax
 if TYPE_CHECKING:
     from .model import Model
 
+# Plans whose benefits differ by less than this share count as equally good.
+_SAME = 2e-7
+
 
 def postponed(
     model: "Model", solution: ddpjax.Solution, solve: Callable[..., Any]
@@ -53,7 +56,7 @@ def postponed(
         held = solve(problem.replace(params=problem.params | changed))
         new_states, new_controls = np.asarray(held.states), np.asarray(held.controls)
         added = (new_controls @ on_spills - new_states[..., :-1, : network.size] @ height).sum(-1)
-        as_good = np.asarray(held.objective) - reward * added <= objective + 3e-8 * price * volume
+        as_good = np.asarray(held.objective) - reward * added <= objective + _SAME * price * volume
         taken = pending & np.asarray(held.success) & as_good
         states = np.where(taken[..., None, None], new_states, states)
         controls = np.where(taken[..., None, None], new_controls, controls)
