@@ -1,25 +1,29 @@
 """The command line's first and repeated runs. `python -m benchmarks.start_up`."""
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
-import time
+
+from .timing import seconds
 
 
-def main():
-    command, times = [sys.executable, "-m", "ddpjax", "solve", "ten-reservoir"], []
+def first_and_repeated():
+    """The seconds of two runs that share a compilation cache, which is empty at first."""
+    command = [sys.executable, "-m", "ddpjax", "solve", "ten-reservoir"]
     with tempfile.TemporaryDirectory() as cache:
-        for _ in range(3):
-            started = time.perf_counter()
-            subprocess.run(
-                command,
-                check=True,
-                capture_output=True,
-                env={**os.environ, "JAX_COMPILATION_CACHE_DIR": cache},
-            )
-            times.append(time.perf_counter() - started)
-    first, again = times[0], min(times[1:])
+        environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache}
+
+        def run():
+            subprocess.run(command, check=True, capture_output=True, env=environment)
+
+        return seconds(run), seconds(run)
+
+
+def main(rounds=7):
+    pairs = [first_and_repeated() for _ in range(rounds)]
+    first, again = map(statistics.median, zip(*pairs, strict=True))
     print(
         f"ddpjax solve ten-reservoir: {first:.1f} s at first, then {again:.1f} s "
         f"({again / first:.2f} of it)."

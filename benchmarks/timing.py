@@ -12,7 +12,7 @@ def seconds(function):
     result = function()
     if hasattr(result, "seconds"):
         return result.seconds
-    jax.block_until_ready(jax.tree.leaves(result)[0])
+    jax.block_until_ready(jax.tree.leaves(result)[:1])
     return time.perf_counter() - started
 
 
