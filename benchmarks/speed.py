@@ -80,7 +80,7 @@ def single(name):
     return f"| {' | '.join(row)} |", ratio
 
 
-def ensemble(count=1000):
+def ensemble(count=1000, rounds=9):
     jax.config.update("jax_num_cpu_devices", multiprocessing.cpu_count())
     case = CASES["ten-reservoir"]()
     inflow = case.series["inflow"] * np.random.default_rng(0).uniform(
@@ -99,15 +99,16 @@ def ensemble(count=1000):
         return answers
 
     found, ratios = ours(), []
-    for _ in range(3):
-        answers, taken = loop(), min(seconds(ours), seconds(ours))
+    for _ in range(rounds):
+        answers, taken = loop(), seconds(ours)
         ratios.append((sum(answer.seconds for answer in answers) / taken, taken))
     assert found.success.all()
     np.testing.assert_allclose(found.objective, [answer.objective for answer in answers], rtol=1e-6)
-    ratio, taken = sorted(ratios)[1]
+    ratio, taken = sorted(ratios)[rounds // 2]
     return (
         f"{count} ten-reservoir scenarios on {jax.device_count()} CPU devices: {taken:.2f} s, "
-        f"{ratio:.1f} times the throughput of a loop over HiGHS."
+        f"{ratio:.1f} times the throughput of a loop over HiGHS (median of {rounds} rounds, "
+        f"from {min(ratios)[0]:.1f} to {max(ratios)[0]:.1f})."
     )
 
 
