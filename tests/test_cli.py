@@ -1,6 +1,7 @@
 """The command line, and the files that it writes."""
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -34,6 +35,22 @@ def test_json_is_all_that_is_printed():
         len(result["reservoirs"]["r4"][name]) for name in ("storage", "release", "water_value")
     ]
     assert lengths == [13, 12, 12]
+
+
+def test_names_that_the_terminal_cannot_show(tmp_path):
+    (tmp_path / "model.toml").write_text(
+        'format = 1\nname = "Rhône"\ntime.steps = 3\n'
+        '[[reservoir]]\nname = "a"\nstorage = { initial = 1, final = 1 }\n',
+        "utf-8",
+    )
+    done = subprocess.run(
+        [sys.executable, "-m", "ddpjax", "check", tmp_path],
+        capture_output=True,
+        check=True,
+        cwd=Path(__file__).parents[1],
+        env={**os.environ, "PYTHONIOENCODING": "ascii"},
+    )
+    assert rb"Rh\xf4ne" in done.stdout
 
 
 def test_exit_statuses(capsys):
