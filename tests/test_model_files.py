@@ -78,6 +78,12 @@ def test_files_as_people_have_them(model, content):
     assert_allclose(inflow(model(dated(), flows=content)), [1200.5, -2, 3.25])
 
 
+def test_a_guessed_code_page_is_not_silent(tmp_path):
+    (tmp_path / "model.toml").write_text(f'format = 1\nname = "Rhône"\n{PLAIN}', "cp1252")
+    with pytest.warns(reservoirs.ModelWarning, match="not UTF-8, so it was read as cp1252"):
+        assert reservoirs.load(tmp_path).name == "Rhône"
+
+
 def test_workbooks(model):
     buffer = io.BytesIO()
     pd.read_csv(io.StringIO(CLEAN), parse_dates=["date"]).to_excel(buffer, index=False, startrow=2)

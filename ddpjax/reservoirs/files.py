@@ -2,6 +2,7 @@
 
 import codecs
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 
 from .errors import ModelError, suggestion
@@ -28,8 +29,13 @@ def read_bytes(path: Path, megabytes: int) -> bytes:
         raise ModelError(f"cannot read {path}: {error.strerror}.") from None
 
 
-def decode(data: bytes, name: str, encoding: str | None = None) -> str:
-    """By the byte-order mark if there is one; else as UTF-8, or failing that Windows-1252."""
+def decode(
+    data: bytes, name: str, encoding: str | None = None, warn: Callable[[str], None] | None = None
+) -> str:
+    """By the byte-order mark if there is one; else as UTF-8, or failing that Windows-1252.
+
+    The last is a guess, and `warn` is told of it.
+    """
     marked = next((codec for mark, codec in _MARKS if data.startswith(mark)), None)
     head = data[:400]
     if marked is None and head.count(0) > len(head) / 4:
@@ -44,5 +50,10 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
             continue
         text = text.lstrip("\ufeff").rstrip("\x1a\0")
         if "\0" not in text:
+            if warn and not chosen and codec != "utf-8":
+                warn(
+                    f"{name} is not UTF-8, so it was read as {codec}. If its names look wrong, "
+                    "save it as UTF-8."
+                )
             return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
     raise ModelError(f"{name} is not {chosen or 'plain'} text. Save it as UTF-8.")

@@ -42,10 +42,11 @@ def load(source: str | os.PathLike[str]) -> "Model":
     ['r1', 'r2', 'r3', 'r4']
     """
     path = locate(source)
-    document = schema.read(path)
+    doubts: list[str] = []
+    document = schema.read(path, doubts.append)
     reader = Reader(path.parent, Calendar.of(document.time), Units(document.units))
     system = build(Draft(document, reader))
-    notes = tuple(dict.fromkeys(reader.warnings))
+    notes = tuple(dict.fromkeys(doubts + reader.warnings))
     for note in notes:
         warnings.warn(note, ModelWarning, stacklevel=2)
     name = document.name or (path.resolve().parent.name if path.stem == "model" else path.stem)

@@ -4,6 +4,7 @@ import datetime
 import math
 import tomllib
 import typing
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -206,8 +207,8 @@ class Document(Section):
     junction: Annotated[list[Junction], Field(max_length=MOST_STATES)] = []
 
 
-def read(path: Path) -> Document:
-    text = decode(read_bytes(path, _MODEL_MEGABYTES), path.name)
+def read(path: Path, warn: Callable[[str], None] | None = None) -> Document:
+    text = decode(read_bytes(path, _MODEL_MEGABYTES), path.name, warn=warn)
     try:
         raw = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
