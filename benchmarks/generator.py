@@ -9,7 +9,19 @@ from functools import partial
 import numpy as np
 
 from .case import Case
+from .literature import CLASSICS, GUESSES, HORIZONS
 from .reference import block_push, cart_pole, river, routing, with_head
+
+CLOSURES = (
+    "full",
+    "empty",
+    "dry season",
+    "outage",
+    "least flow",
+    "flood",
+    "junction",
+    "all water owed",
+)
 
 
 def constant(steps, **values):
@@ -37,10 +49,7 @@ def river_tree(random, n, steps):
         water = storage[t, i] + inflow[t, i] + np.maximum(matrix[i], 0) @ release[t]
         storage[t + 1, i] = min(water * random.uniform(0.6, 1), capacity[i])
         release[t, i] = water - storage[t + 1, i]
-    low, high = (
-        np.zeros(shape),
-        np.tile(release.max(0) * random.uniform(1, 1.5, n) + dry, (steps, 1)),
-    )
+    low, high = np.zeros(shape), np.tile(release.max(0) * random.uniform(1, 1.5, n), (steps, 1))
     least, most = np.zeros(shape), np.tile(capacity, (steps, 1))
     if random.random() < 0.4:  # No interior: limits that force the plan for a while.
         forced = np.s_[: random.integers(2, steps), random.integers(n)]
@@ -61,6 +70,53 @@ def river_tree(random, n, steps):
         guess=unit * [0 * high, 0 * high, high / 2, 3 * high][random.integers(4)],
         control_bounds=(unit * low, unit * high),
         state_bounds=(unit * least, unit * most),
+    )
+
+
+def closed_tree(random, n, steps):
+    """A river tree with no interior, in one to three of the ways that real ones have none."""
+    case = river_tree(random, n, steps)
+    (low, high), (least, most) = case.limits("control_bounds"), case.limits("state_bounds")
+    matrix = np.stack([case.transition(np, 0, p, {"inflow": 0}) for p in np.eye(n)], 1)
+    inflow, start = case.series["inflow"].copy(), case.initial_state.copy()
+    capacity, edits = most.max(0), []
+    release, storage = np.zeros((steps, n)), np.zeros((steps, n))
+    wanted = random.uniform(0.2, 0.9, (steps, n)) * capacity
+    closed = np.zeros((steps, n), bool)
+    for way in random.choice(CLOSURES, random.integers(1, 4)):
+        i, first = random.integers(n), random.integers(steps) * random.integers(2)
+        span = slice(first, steps if random.random() < 0.5 else random.integers(first, steps) + 1)
+        edits.append((way, span, i))
+        if way in ("full", "empty", "dry season"):
+            level = capacity[i] * (way == "full")
+            inflow[span, i], closed[span, i] = 0, way != "dry season"
+            wanted[span, i] = wanted[max(first - 1, 0), i] = level
+            start[i] = start[i] if first else level
+        elif way == "outage":
+            closed[span, i] = True
+    for t, i in np.ndindex(steps, n):
+        water = (storage[t - 1, i] if t else start[i]) + inflow[t, i]
+        water += np.maximum(matrix[i], 0) @ release[t]
+        storage[t, i] = water if closed[t, i] else min(water, wanted[t, i])
+        release[t, i] = water - storage[t, i]
+    low, least = 0 * low, 0 * least
+    high = np.where(closed, 0, release.max(0) * random.uniform(1, 1.5, n))
+    most = np.tile(np.maximum(capacity, storage.max(0)), (steps, 1))
+    for way, span, i in edits:
+        if way in ("least flow", "outage"):
+            low[span, i], least[span, i] = release[span, i], storage[span, i]
+        elif way == "flood":
+            high[span, i], most[span, i] = release[span, i], storage[span, i]
+        elif way == "junction":
+            least[span, i] = most[span, i] = storage[span, i]
+        elif way == "all water owed":
+            low[:, -1] = release[:, -1]
+    return case.replace(
+        series={**case.series, "inflow": inflow},
+        initial_state=start,
+        terminal_state=storage[-1],
+        control_bounds=(low, high),
+        state_bounds=(least, most),
     )
 
 
@@ -273,9 +329,11 @@ _TREES = ((1, 24), (2, 12), (3, 36), (5, 24), (10, 24), (20, 12))
 # Each family's maker, and how many cases of it the full set has.
 FAMILIES = {
     **{f"river {n}": (partial(river_tree, n=n, steps=steps), 16) for n, steps in _TREES},
+    **{f"closed {n}": (partial(closed_tree, n=n, steps=steps), 16) for n, steps in _TREES},
     **{f"infeasible {n}": (partial(infeasible_tree, n=n, steps=s), 6) for n, s in _TREES[::2]},
     **{f"unbounded {n}": (partial(unbounded_tree, n=n, steps=s), 6) for n, s in _TREES[::2]},
     **{f"head {n}": (partial(head_tree, n=n, steps=steps), 14) for n, steps in _TREES if n != 2},
+    "closed head 3": (lambda random: with_head(closed_tree(random, 3, 36)), 14),
     "pendulum 100": (partial(pendulum, steps=100, pinned=True), 10),
     "pendulum 400": (partial(pendulum, steps=400, pinned=False), 10),
     "cart-pole 50": (partial(cart, steps=50), 12),
@@ -295,6 +353,15 @@ FAMILIES = {
 }
 
 
+LITERATURE = {f"{name} {steps}": (name, steps) for name in CLASSICS for steps in HORIZONS}
+COUNTS = {family: count for family, (_, count) in FAMILIES.items()}
+COUNTS |= dict.fromkeys(LITERATURE, len(GUESSES))
+
+
 def generate(family, seed):
+    if family in LITERATURE:
+        guess = GUESSES[seed % len(GUESSES)]
+        name, steps = LITERATURE[family]
+        return CLASSICS[name].case(f"{family}, {guess} guess", steps, guess)
     random = np.random.default_rng([zlib.crc32(family.encode()), seed])
     return FAMILIES[family][0](random).replace(name=f"{family} #{seed}")

@@ -27,6 +27,7 @@ class Answer(NamedTuple):
     seconds: float
     variables: np.ndarray
     multipliers: np.ndarray  # of the constraints
+    on_bounds: np.ndarray | None = None
 
 
 def stage_functions(case):
@@ -101,6 +102,22 @@ class Transcription:
         options = {"print_level": 0, "sb": "yes", "tol": tol, **options}
         return self._nlp_solver("ipopt", {"ipopt": options})
 
+    def polished(self, answer):
+        """The objective of IPOPT's answer, taken on to 1e-11 with bounds that are not relaxed."""
+        close = (
+            "bound_push",
+            "slack_bound_push",
+            "mult_bound_push",
+            "bound_frac",
+            "slack_bound_frac",
+        )
+        options = {f"warm_start_{name}": 1e-11 for name in close}
+        run = self.ipopt(
+            1e-11, bound_relax_factor=0, warm_start_init_point="yes", mu_init=1e-9, **options
+        )
+        further = run(x0=answer.variables, lam_g0=answer.multipliers, lam_x0=answer.on_bounds)
+        return further.objective if further.solved else answer.objective
+
     def fatrop(self, tol=1e-8):
         options = {
             "structure_detection": "auto",
@@ -114,9 +131,9 @@ class Transcription:
         solver = ca.nlpsol("peer", plugin, self.nlp, {**quiet, **options})
         inputs = {name: ca.DM(values) for name, values in self.inputs.items()}
 
-        def run():
+        def run(**changes):
             started = time.perf_counter()
-            result = solver(**inputs)
+            result = solver(**inputs | changes)
             seconds, stats = time.perf_counter() - started, solver.stats()
             iterations = stats.get("fatrop", {}).get("iterations_count", stats.get("iter_count"))
             variables, multipliers = (result[name].full().ravel() for name in ("x", "lam_g"))
@@ -129,6 +146,7 @@ class Transcription:
                 seconds,
                 variables,
                 multipliers,
+                result["lam_x"].full().ravel(),
             )
 
         return run

@@ -17,7 +17,7 @@ import numpy as np
 import ddpjax
 
 from . import kkt
-from .generator import FAMILIES, generate
+from .generator import COUNTS, LITERATURE, generate
 from .peers import Transcription
 
 
@@ -33,6 +33,10 @@ class Outcome(NamedTuple):
     peer_iterations: int
 
 
+def _differ(ours, theirs):
+    return abs(ours - theirs) > 1e-6 * abs(theirs)
+
+
 def compare(family, seed):
     case = generate(family, seed)
     with warnings.catch_warnings():
@@ -43,7 +47,15 @@ def compare(family, seed):
         peer = transcription.highs(unit=np.max(case.state_bounds[1]))()
     else:
         peer = transcription.ipopt()()
-    gap = (float(solution.objective) - peer.objective) / (abs(peer.objective) or 1)
+    ours, theirs = float(solution.objective), peer.objective
+    if not case.linear and peer.solved and status == "CONVERGED" and _differ(ours, theirs):
+        # Tolerances alone must not make a winner, so both answers are taken further.
+        theirs = transcription.polished(peer)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ddpjax.SolveWarning)
+            further = case.solve(tol=1e-10)
+        ours = float(further.objective) if further.success else ours
+    gap = (ours - theirs) / (abs(theirs) or 1)
     if case.linear:
         right = (
             abs(gap) < 1e-6 and status == "CONVERGED"
@@ -70,7 +82,7 @@ def run_family(family, offset):
     jax.config.update("jax_enable_x64", True)
     # Nothing is timed here, and most of the run is compilation.
     jax.config.update("jax_disable_most_optimizations", True)
-    return [compare(family, offset + seed) for seed in range(FAMILIES[family][1])]
+    return [compare(family, offset + seed) for seed in range(COUNTS[family])]
 
 
 def row(kind, outcomes):
@@ -88,14 +100,15 @@ def row(kind, outcomes):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("families", nargs="*", default=list(FAMILIES))
+    parser.add_argument("families", nargs="*", default=list(COUNTS))
     parser.add_argument("--offset", type=int, default=0, help="the first seed")
     options, kinds = parser.parse_args(), collections.defaultdict(list)
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=8) as pool:
         runs = pool.imap(functools.partial(run_family, offset=options.offset), options.families)
         for family, outcomes in zip(options.families, runs, strict=True):
             print(row(family, outcomes), file=sys.stderr, flush=True)
-            kinds[family.rstrip("0123456789 ")] += outcomes
+            kind = "literature" if family in LITERATURE else family.rstrip("0123456789 ")
+            kinds[kind] += outcomes
     everything = [outcome for outcomes in kinds.values() for outcome in outcomes]
     nonlinear = [outcome for outcome in everything if not outcome.linear]
     print(
@@ -111,6 +124,7 @@ def main():
         f"\nOf the {len(theirs)} nonlinear cases that IPOPT solves, ddpjax solves "
         f"{sum(o.right for o in theirs)}."
     )
+    print(f"In all, ddpjax solves {sum(outcome.right for outcome in nonlinear)}.")
     print(f"False claims of CONVERGED: {sum(outcome.false_claim for outcome in everything)}.")
     for outcome in everything:
         if outcome.false_claim or not outcome.right:

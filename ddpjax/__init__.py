@@ -10,6 +10,7 @@ from .problem import Problem
 from .solution import Solution
 from .solve import solve
 from .status import SolveWarning, Status
+from .tree import Tree
 
 __all__ = [
     "ActiveSet",
@@ -18,6 +19,7 @@ __all__ = [
     "Solution",
     "SolveWarning",
     "Status",
+    "Tree",
     "__version__",
     "box_qp",
     "feedback_policy",

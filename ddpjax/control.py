@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .assembly import assemble
-from .methods.base import select
+from .flat.assembly import assemble
+from .flat.program import Program
 from .numerics.small import matvec
+from .numerics.staging import select
 from .problem import Problem, as_arrays, positive_count
-from .program import Program
 from .solution import Multipliers, Solution
 from .solve import solve
 from .status import is_solved
@@ -79,7 +79,7 @@ class Policy:
 
     def __call__(self, x: PyTree, t: Array | int) -> PyTree:
         program, t = _program(self.problem, self.controls), jnp.asarray(t, jnp.int32)
-        state, control, dtype = program.blueprint.state, program.blueprint.control, program.dtype
+        state, control, dtype = program.shapes.state, program.shapes.control, program.dtype
         states, controls, gain = jax.tree.map(
             lambda rows: jnp.asarray(rows)[t], (self.states, self.controls, self.gains)
         )
@@ -133,7 +133,7 @@ def simulate(
         policy = None
         planned = controls.controls if isinstance(controls, Solution) else as_arrays(controls)
     program, stated = assemble(*split(problem, planned))
-    state, control, dtype = program.blueprint.state, program.blueprint.control, program.dtype
+    state, control, dtype = program.shapes.state, program.shapes.control, program.dtype
 
     def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         t, p = inputs
@@ -220,7 +220,7 @@ def receding_horizon(
         solution = solve(window, previous if warm_start else guess, **options)
         plan = select(is_solved(solution.status), solution, previous)
         world = _program(window.replace(params=real(k)), plan.controls)
-        state, control, t = world.blueprint.state, world.blueprint.control, jnp.int32(0)
+        state, control, t = world.shapes.state, world.shapes.control, jnp.int32(0)
         here = state.flatten(x, world.dtype)
         p = control.flatten(plan.controls, world.dtype, (problem.horizon,))[0]
         low, high = world.control_bounds(here, t)

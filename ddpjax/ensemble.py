@@ -1,5 +1,6 @@
 """One problem under many scenarios, in chunks, over all devices."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
@@ -8,12 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .problem import Problem, as_arrays, positive_count
+from .numerics import staging
+from .numerics.staging import staged
+from .problem import Problem, positive_count
 from .solution import Solution
-from .solve import solve
+from .solve import Request, answer, requested
 from .status import SolveWarning, is_solved
 
 PyTree = Any
@@ -52,44 +55,75 @@ def solve_ensemble(
             "Every array in params needs one row for each scenario, but the shapes are "
             f"{jax.tree.map(np.shape, params)}."
         )
+
+    def request_of(own: PyTree) -> Request:
+        if isinstance(own, dict) and isinstance(problem.params, dict):
+            own = {**problem.params, **own}
+        return requested(problem.replace(params=own), guess, **options)
+
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
-    traced = {name: options.pop(name) for name in ("method", "tol") if name in options}
-    settings = positive_count("chunk_size", chunk_size), tuple(options.items())
-    solutions = _spread(mesh, *settings)((problem, as_arrays(guess), traced), params)
+    layout, shared, own = _traced_once(request_of, params)
+    arguments = _Spread(mesh, positive_count("chunk_size", chunk_size), *layout), shared, own
+    solutions = staging.run(_spread, *arguments, python=not staging.is_traced(arguments))
     if not isinstance(solutions.status, jax.core.Tracer):
-        _report(solutions)
+        _report(jax.block_until_ready(solutions))
     return solutions
 
 
-@functools.lru_cache(maxsize=32)
-def _spread(mesh: Mesh, chunk_size: int, options: tuple[Any, ...]) -> Callable[..., Solution]:
-    def member(shared: Any, params: PyTree) -> Solution:
-        problem, guess, traced = shared
-        if isinstance(params, dict) and isinstance(problem.params, dict):
-            params = {**problem.params, **params}
-        return solve(problem.replace(params=params), guess, **traced, **dict(options))
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Spread:
+    mesh: Mesh
+    chunk_size: int
+    count: int
+    structure: Any  # of a `Request`
+    limit: int | None
+
+
+def _traced_once(request_of: Callable[[PyTree], Request], params: PyTree) -> Any:
+    """The static part of the members' requests, the leaves that they share, and their own."""
+    found: list[Any] = []
+
+    def leaves_of(member: PyTree, number: Array) -> dict[int, Array]:
+        request = request_of(member)
+        leaves, structure = jax.tree.flatten(request)
+        # Only what the scenario reaches is batched, and so traced as its number is.
+        own = {i: leaf for i, leaf in enumerate(leaves) if type(leaf) is type(number)}
+        shared = {i: leaf for i, leaf in enumerate(leaves) if i not in own}
+        found.extend([(count, structure, request.limit), shared])
+        return own
+
+    count = len(jax.tree.leaves(params)[0])
+    own = jax.vmap(leaves_of)(params, np.arange(count))
+    return *found, own
+
+
+@staged
+def _spread(spread: _Spread, shared: dict[int, Array], own: dict[int, Array]) -> Solution:
+    mesh, count = spread.mesh, spread.count
+
+    def member(shared: dict[int, Array], own: dict[int, Array]) -> Solution:
+        request = spread.structure.unflatten([leaf for _, leaf in sorted((shared | own).items())])
+        return answer(request._replace(limit=spread.limit))
 
     def on_one_device(shared: Any, chunks: PyTree) -> Solution:
         return lax.map(jax.vmap(functools.partial(member, shared)), chunks)
 
-    def spread(shared: Any, params: PyTree) -> Solution:
-        count = len(jax.tree.leaves(params)[0])
-        chunks = mesh.size * -(-count // (mesh.size * chunk_size))
-        size = -(-count // chunks)
-        # Copies of the last scenario fill the last chunks.
-        members = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
-        solutions = jax.shard_map(
-            on_one_device,
-            mesh=mesh,
-            in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
-            out_specs=PartitionSpec(_AXIS),
-            check_vma=False,
-        )(shared, jax.tree.map(lambda rows: rows[members], params))
-        return jax.tree.map(
-            lambda rows: jnp.reshape(rows, (chunks * size, *rows.shape[2:]))[:count], solutions
-        )
-
-    return jax.jit(spread, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    chunks = mesh.size * -(-count // (mesh.size * spread.chunk_size))
+    size = -(-count // chunks)
+    # Copies of the last scenario fill the last chunks.
+    members = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
+    solutions = jax.shard_map(
+        on_one_device,
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+        out_specs=PartitionSpec(_AXIS),
+        check_vma=False,
+    )(shared, jax.tree.map(lambda rows: rows[members], own))
+    solutions = jax.tree.map(
+        lambda rows: jnp.reshape(rows, (chunks * size, *rows.shape[2:]))[:count], solutions
+    )
+    return lax.with_sharding_constraint(solutions, NamedSharding(mesh, PartitionSpec()))
 
 
 def _report(solutions: Solution) -> None:

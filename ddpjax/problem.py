@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .tree import Tree
+
 PyTree = Any
 
 FUNCTIONS = (
@@ -35,8 +37,8 @@ class Problem:
     Attributes:
         loss: `(x, p, t) -> scalar`.
         transition: `(x, p, t) -> next state`.
-        initial_state: x₀.
-        horizon: N, the number of steps.
+        initial_state: x₀, or a function `params -> x₀`.
+        horizon: N, the number of steps; or a `Tree` of N nodes.
         terminal_loss: `x -> scalar`.
         control_bounds: `(low, high)`, each broadcasting to (N, m), or `(x, t) -> (low, high)`.
             Any entry may be infinite, and low may equal high.
@@ -47,12 +49,14 @@ class Problem:
         terminal_inequality: `x -> g`, with g ≤ 0.
         terminal_equality: `x -> h`, with h = 0.
         params: any pytree. Where given, every function gets it as a last argument.
+        free_params: `{name: (low, high)}`, for the entries of `params` that the solver chooses
+            too. Their values in `params` are the guess. Names may nest, as `params` does.
     """
 
     loss: Callable[..., Any]
     transition: Callable[..., Any]
     initial_state: PyTree
-    horizon: int
+    horizon: int | Tree
     _: dataclasses.KW_ONLY
     terminal_loss: Callable[..., Any] | None = None
     control_bounds: tuple[PyTree, PyTree] | Callable[..., Any] | None = None
@@ -63,6 +67,7 @@ class Problem:
     terminal_inequality: Callable[..., Any] | None = None
     terminal_equality: Callable[..., Any] | None = None
     params: PyTree = None
+    free_params: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name in FUNCTIONS:
@@ -70,16 +75,23 @@ class Problem:
             if not callable(function) and (function is not None or name in FUNCTIONS[:2]):
                 raise TypeError(f"{name} must be a function, but got {function!r}.")
         tidy = {
-            "horizon": positive_count("horizon", self.horizon),
             "initial_state": as_arrays(self.initial_state),
             "terminal_state": as_arrays(self.terminal_state),
             "state_bounds": _as_pair("state_bounds", self.state_bounds),
             "params": as_arrays(self.params, sequences=(list,)),
+            "free_params": _as_pairs("free_params", self.free_params) if self.free_params else None,
         }
+        if not isinstance(self.horizon, Tree):
+            tidy["horizon"] = positive_count("horizon", self.horizon)
         if not callable(self.control_bounds):
             tidy["control_bounds"] = _as_pair("control_bounds", self.control_bounds)
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
+
+    @property
+    def steps(self) -> int:
+        """N: the number of steps, or of a tree's nodes."""
+        return len(self.horizon) if isinstance(self.horizon, Tree) else self.horizon
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some fields changed. New values of the same shapes do not recompile."""
@@ -130,6 +142,17 @@ def _as_pair(name: str, bounds: Any) -> tuple[PyTree, PyTree] | None:
     return as_arrays(bounds[0]), as_arrays(bounds[1])
 
 
+def _as_pairs(name: str, named: Any) -> dict[str, Any]:
+    if not isinstance(named, dict):
+        raise TypeError(f'{name} must be a dict like {{"duration": (0.1, 10)}}, but got {named!r}.')
+    return {
+        key: (_as_pairs if isinstance(value, dict) else _as_pair)(
+            f"{name}[{key!r}]", (None, None) if value is None else value
+        )
+        for key, value in named.items()
+    }
+
+
 class _ByIdentity:
     """Holds a function in a pytree's static part, whether or not it can be hashed."""
 
@@ -159,6 +182,8 @@ def _flatten(problem: Problem) -> tuple[list[Any], Any]:
         static = callable(value) and name != "params" and type(value) is not jax.tree_util.Partial
         children.append(None if static else value)
         functions.append(_ByIdentity(value) if static else None)
+    if isinstance(problem.horizon, Tree):
+        return [*children, problem.horizon], (None, tuple(functions))
     return children, (problem.horizon, tuple(functions))
 
 
@@ -166,6 +191,8 @@ def _unflatten(static: Any, children: Any) -> Problem:
     # JAX passes placeholders for leaves here, so the constructor's checks must not run.
     problem = object.__new__(Problem)
     horizon, functions = static
+    if horizon is None:
+        *children, horizon = children
     vars(problem)["horizon"] = horizon
     for name, child, held in zip(_FIELDS, children, functions, strict=True):
         vars(problem)[name] = child if held is None else held.function

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .status import Fault, Status, describe
+from .tracing.params import Partition
 
 PyTree = Any
 
@@ -72,6 +73,10 @@ class Solution:
         multipliers: of every bound and constraint.
         gains: (N, m, n) feedback ∂pₜ/∂xₜ, between flattened controls and states.
         fault: where an infeasible or non-finite solve went wrong.
+        params: all of the problem's `params`, with the free entries at their optimum.
+
+    On a tree, N is the number of nodes. Costates and multipliers are then conditional on their
+    node, and those of terminal constraints have a row for each leaf.
     """
 
     states: PyTree
@@ -85,6 +90,13 @@ class Solution:
     multipliers: Multipliers
     gains: Array
     fault: Fault
+    held_params: Partition | None = dataclasses.field(default=None, repr=False)
+    free_costates: Array | None = dataclasses.field(default=None, repr=False)  # for warm starts
+
+    @property
+    def params(self) -> PyTree:
+        """All of the problem's `params`, with the free entries at their optimum."""
+        return None if self.held_params is None else self.held_params.joined()
 
     @property
     def success(self) -> Array:

@@ -71,6 +71,8 @@ SOURCES = (
     "terminal_loss",
     "terminal_inequality",
     "terminal_equality",
+    "free_params",
+    "states",
 )
 
 
@@ -107,7 +109,7 @@ def describe(status: Status, fault: Fault, dtype: np.dtype, residual: float) -> 
     text = f"{status.name}: {status.message}"
     if fault.source is not None:
         place = fault.source
-        if not place.startswith(("terminal", "initial")):
+        if not place.startswith(("terminal", "initial", "free")):
             place += f" at step {int(fault.step)}"
         if status == Status.INFEASIBLE:
             text += f" The constraint most in conflict is {place}, entry {int(fault.entry)}."

@@ -1,25 +1,37 @@
-"""The `ddpjax` command. Exit status: 0 success, 1 not converged, 2 bad input."""
+"""The `ddpjax` command. Exit status: 0 success, 1 not converged, 2 bad input, 3 out of memory."""
 
 import argparse
 import gc
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+
+import jax
 
 import ddpjax
 
 __all__ = ["main"]
 
+_INTERRUPTED = 130  # the shell's status for Ctrl-C
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    try:
+        return _carry_out(options)
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+
+
+def _carry_out(options: argparse.Namespace) -> int:
     from ..reservoirs import ModelError, ModelWarning
-    from . import commands
+    from . import commands, runtime
 
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), runtime.healing_cache():
             # The commands print these themselves, without Python's file and line.
             warnings.simplefilter("ignore", ModelWarning)
             warnings.simplefilter("ignore", ddpjax.SolveWarning)
@@ -30,8 +42,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ModelError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        return 130
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not _is_out_of_memory(error):
+            raise
+        print(
+            "error: the machine ran out of memory, and no result was written. Use fewer or longer "
+            "steps, or fewer traces or nodes.",
+            file=sys.stderr,
+        )
+        return 3
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """XLA has one class of error, and gives the kind as a status in its text."""
+    return isinstance(error, MemoryError) or bool(
+        re.search("RESOURCE_EXHAUSTED|out of memory|bad_alloc|allocate", str(error), re.IGNORECASE)
+    )
 
 
 def run() -> None:
@@ -42,6 +68,8 @@ def run() -> None:
     gc.freeze()
     gc.set_threshold(200_000)
     status = main()
+    if status == _INTERRUPTED:
+        os._exit(status)  # An orderly exit would wait for the compiler's thread, or for the solve.
     gc.freeze()  # Otherwise Python walks every traced program once more on its way out.
     sys.exit(status)
 
@@ -60,41 +88,72 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"ddpjax {ddpjax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    solve, simulate, ensemble, check, init, _ = (
+    solve, simulate, ensemble, hedge, backtest, check, init, *_ = (
         commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in (
             ("solve", "find the optimal plan, with perfect foresight"),
             ("simulate", "score a given schedule, such as the historical one"),
             ("ensemble", "solve for many inflow traces, each with perfect foresight"),
-            ("check", "validate a model without solving it"),
+            ("hedge", "find what to release now, when any of many traces may come"),
+            ("backtest", "replay a record under policies that cannot see ahead"),
+            ("check", "validate a model, and show each series as it was read"),
             ("init", "write a commented starter model"),
             ("models", "list the bundled models"),
+            ("schema", "print the JSON Schema of model.toml, for editors"),
         )
     )
-    for command in (solve, simulate, ensemble, check):
+    studies = solve, simulate, ensemble, hedge, backtest
+    for command in (*studies, check):
         command.add_argument(
             "model", metavar="MODEL", help="a folder, a TOML file or a bundled name"
         )
     solve.add_argument(
         "--method", choices=["interior-point", "active-set"], default="interior-point"
     )
-    simulate.add_argument(
-        "--releases",
-        metavar="FILE",
-        help="outflows, in a column for each reservoir (default: release.guess)",
-    )
-    ensemble.add_argument(
-        "--inflow",
-        metavar="RESERVOIR=FILE",
-        action="append",
+    for command, otherwise in ((simulate, "release.guess"), (backtest, "no given schedule")):
+        text = f"outflows, in a column for each reservoir (default: {otherwise})"
+        command.add_argument("--releases", metavar="FILE", help=text)
+    for command in (ensemble, hedge):
+        sources = command.add_mutually_exclusive_group(required=True)
+        for flag, form, text in (
+            ("--inflow", "RESERVOIR=FILE", "one trace in each column"),
+            ("--record", "RESERVOIR=FILE[:COLUMN]", "a long record, each year of which is a trace"),
+        ):
+            sources.add_argument(
+                flag, metavar=form, action="append", help=f"{text}; repeat for more reservoirs"
+            )
+    backtest.add_argument(
+        "--start",
+        metavar="DATE",
         required=True,
-        help="one trace in each column; repeat for more reservoirs",
+        help="of the replay; earlier years are the first traces",
     )
-    for command in (simulate, ensemble):
+    backtest.add_argument(
+        "--horizon", metavar="STEPS", type=_count, help="of each plan (default: a year)"
+    )
+    backtest.add_argument(
+        "--period", metavar="STEPS", type=_count, help="in a year, for a model with no calendar"
+    )
+    for command, scenarios in ((hedge, 50), (backtest, 20)):
+        for flag, form, kind, default, text in (
+            ("--scenarios", "K", _count, scenarios, "the most leaves of the tree"),
+            (
+                "--risk-aversion",
+                "W",
+                float,
+                0.0,
+                "the weight of the worst outcomes (CVaR), from 0 to 1",
+            ),
+            ("--tail", "SHARE", float, 0.1, "of outcomes that count as the worst"),
+        ):
+            command.add_argument(
+                flag, metavar=form, type=kind, default=default, help=f"{text} (default: {default})"
+            )
+    for command in studies[1:]:
         command.add_argument("--unit", help="of the file's flows (default: the model's)")
-    for command in (solve, ensemble):
+    for command in (solve, ensemble, hedge, backtest):
         command.add_argument("--max-iterations", metavar="K", type=_count, default=1000)
-    for command in (solve, simulate, ensemble):
+    for command in studies:
         command.add_argument(
             "--json", action="store_true", help="print one JSON object and nothing else"
         )
@@ -103,6 +162,6 @@ def _parser() -> argparse.ArgumentParser:
     init.add_argument(
         "--from", dest="source", metavar="NAME", help="copy this bundled model instead"
     )
-    for command in (solve, simulate, ensemble, init):
+    for command in (*studies, init):
         command.add_argument("--force", action="store_true", help="overwrite existing files")
     return parser

@@ -1,28 +1,36 @@
 """One function for each command. Each returns the exit status."""
 
+import contextlib
+import json
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from .. import reservoirs
-from ..reservoirs import Ensemble, Model, ModelError, Plan, output, schema
+from ..methods.base import UnsupportedProblem
+from ..reservoirs import Backtest, Ensemble, Hedge, Model, ModelError, Plan, document
 from ..reservoirs.errors import suggestion
-from ..reservoirs.flow_tables import read_flows, read_schedule
-from ..reservoirs.plan import FORESIGHT
-from ..reservoirs.totals import number, totals
+from ..reservoirs.inputs import traces
+from ..reservoirs.inputs.calendar import Calendar
+from ..reservoirs.inputs.series import Reader
+from ..reservoirs.results import files, totals
+from ..reservoirs.results.summaries import FORESIGHT
+from ..reservoirs.results.totals import number
+from ..reservoirs.studies.simulate import columns
 from . import runtime
 
 
 def solve(options: Namespace) -> int:
-    model = _prepare(options, output.PLAN_FILES)
-    with runtime.progress("Compiling and solving"):
+    model = _prepare(options, files.PLAN_FILES)
+    with runtime.progress("Compiling and solving") as ticker:
         try:
-            plan = model.solve(options.method, max_iterations=options.max_iterations)
-        except ValueError as error:
-            if "ActiveSet cannot" not in str(error):
-                raise
+            plan = model.solve(
+                options.method, max_iterations=options.max_iterations, verbose=ticker is not None
+            )
+        except UnsupportedProblem as error:
             raise ModelError(
                 f"{error} On the command line that is --method interior-point."
             ) from None
@@ -31,16 +39,8 @@ def solve(options: Namespace) -> int:
 
 
 def simulate(options: Namespace) -> int:
-    model = _prepare(options, output.PLAN_FILES)
-    outflows = (
-        read_schedule(model, options.releases, options.unit, _warn) if options.releases else {}
-    )
-    for name in model.names if outflows else ():
-        if name not in outflows:
-            _warn(
-                f'The schedule has no column for "{name}", which follows its guess or passes on '
-                "its inflow."
-            )
+    model = _prepare(options, files.PLAN_FILES)
+    outflows = _schedule(options, model, model.river.calendar)
     with runtime.progress("Simulating"):
         plan = model.simulate(outflows)
     return _finish(
@@ -50,20 +50,8 @@ def simulate(options: Namespace) -> int:
 
 def ensemble(options: Namespace) -> int:
     runtime.use_every_core()
-    model = _prepare(options, output.ENSEMBLE_FILES)
-    files = {}
-    for entry in options.inflow:
-        name, _, path = entry.partition("=")
-        if not path or name in files:
-            raise ModelError(
-                f"--inflow needs RESERVOIR=FILE, once for each reservoir, but got {entry}."
-            )
-        files[name] = read_flows(model, path, options.unit, _warn)
-    names = list(next(iter(files.values())))
-    for name, traces in files.items():
-        if odd := set(traces) ^ set(names):
-            raise ModelError(f'the trace "{min(odd)}" is not in every file; see that of "{name}".')
-    inflows = {name: np.array([traces[trace] for trace in names]) for name, traces in files.items()}
+    model = _prepare(options, files.ENSEMBLE_FILES)
+    inflows, names = _traces(options, model)
     with runtime.progress(f"Compiling and solving {len(names)} traces"):
         result = reservoirs.solve_traces(
             model, inflows, names, max_iterations=options.max_iterations
@@ -79,17 +67,77 @@ def ensemble(options: Namespace) -> int:
     rows = [
         [f"{float(q):.0%}", number(value, 9)] for q, value in summary["benefit_quantiles"].items()
     ]
-    lines = [f"{model.name}: {summary['converged']} of {len(names)} traces converged", ""]
+    lines = [f"{model.name}: {summary['converged']} of {len(names)} traces converged"]
     return _finish(
-        options, result, [*lines, *_aligned([["quantile", "benefit"], *rows]), "", FORESIGHT]
+        options, result, [*lines, *_table([["quantile", "benefit"], *rows]), "", FORESIGHT]
+    )
+
+
+def hedge(options: Namespace) -> int:
+    model = _prepare(options, files.HEDGE_FILES)
+    inflows, names = _traces(options, model)
+    with runtime.progress(f"Hedging over {len(names)} traces"):
+        result = model.hedge(inflows, names, **_hedging(options))
+    summary = result.summary()
+    lines = [
+        f"{model.name}: {result.status} on {summary['scenarios']} scenarios from {len(names)} traces"
+    ]
+    if result.success:
+        tables = totals.of_hedge(summary)
+        lines += [
+            "",
+            f"For {model.river.calendar.label(0)}:",
+            *_table(tables["now"])[1:],
+            *_volumes(model),
+        ]
+        lines += [*_table(tables["expected"]), *_table(tables["shortages"]), "", summary["note"]]
+    return _finish(options, result, lines)
+
+
+def backtest(options: Namespace) -> int:
+    model = _prepare(options, files.PLAN_FILES)
+    calendar, start = model.river.calendar, options.start
+    if start.isdecimal() and calendar.edges is None:
+        start = int(start)
+    first = calendar.step_at(start)
+    given = (
+        _schedule(options, model, calendar.window(first, calendar.steps - first))
+        if 0 < first < calendar.steps
+        else {}
+    )
+    with runtime.progress("Replaying") as ticker:
+        result = model.backtest(
+            first,
+            horizon=options.horizon,
+            period=options.period,
+            schedule=given or None,
+            progress=ticker and ticker.show,
+            **_hedging(options),
+        )
+    summary = result.summary()
+    for name, policy in summary["policies"].items():
+        if policy["status"] not in ("converged", "feasible"):
+            _warn(f"{name}: {policy['message']}")
+    policies, demands = totals.of_policies(summary)
+    lines = [f"{model.name}: {summary['time']['steps']} steps from {calendar.label(first)}"]
+    return _finish(
+        options,
+        result,
+        [*lines, *_table(policies), *_table(demands), *_volumes(model), "", summary["note"]],
     )
 
 
 def check(options: Namespace) -> int:
     model = _load(options.model)
-    calendar, inflow, unit = model._calendar, model.problem.params["inflow"], model._units.volume
+    river = model.river
+    calendar, inflow, unit = river.calendar, river.params["inflow"], river.units.volume
     span = f", {calendar.label(0)} to {calendar.label(calendar.steps - 1)}" if calendar.step else ""
     print(f"{model.name}: valid, {calendar.steps} steps{span}")
+    for note in river.notes:
+        column = f', column "{note.column}"' if note.column else ""
+        print(f"\n{note.subject}: {note.file}{column}{f', in {note.unit}' if note.unit else ''}")
+        print(f"  {note.period}, {note.filled} gaps filled")
+        print(f"  mean {number(note.mean)}, from {number(note.least)} to {number(note.most)}")
     print(f"\nInflow for each step{f', in {unit}' if unit else ''}:")
     figures = {
         "first": inflow[0],
@@ -102,7 +150,7 @@ def check(options: Namespace) -> int:
         [name, *map(number, row)]
         for name, row in zip(model.names, np.transpose(list(figures.values())), strict=True)
     ]
-    print(*_aligned([["reservoir", *figures], *rows]), sep="\n")
+    print(*_table([["reservoir", *figures], *rows])[1:], sep="\n")
     return 0
 
 
@@ -114,7 +162,7 @@ def init(options: Namespace) -> int:
         )
     source = choices[options.source] if options.source else Path(__file__).parent / "starter"
     contents = {path.name: path.read_text("utf-8") for path in sorted(source.iterdir())}
-    output.write(options.folder, contents, options.force)
+    files.write(options.folder, contents, options.force)
     print(f"Wrote {', '.join(contents)} in {options.folder}.")
     print(f"Next: ddpjax solve {options.folder} --out {Path(options.folder) / 'results'}")
     return 0
@@ -122,7 +170,12 @@ def init(options: Namespace) -> int:
 
 def models(options: Namespace) -> int:
     for name, folder in reservoirs.bundled().items():
-        print(f"{name:22}{schema.read(folder / 'model.toml').name}")
+        print(f"{name:22}{document.read(folder / 'model.toml').name}")
+    return 0
+
+
+def schema(options: Namespace) -> int:
+    print(json.dumps(document.json_schema(), indent=1))
     return 0
 
 
@@ -137,42 +190,82 @@ def _load(source: str) -> Model:
     return model
 
 
-def _prepare(options: Namespace, files: tuple[str, ...]) -> Model:
+def _prepare(options: Namespace, names: tuple[str, ...]) -> Model:
     """Whatever can be refused is refused before the solve."""
     if options.out is not None:
-        output.check_free(options.out, files, options.force)
+        files.check_free(options.out, names, options.force)
     runtime.use_compilation_cache()
     return _load(options.model)
+
+
+@contextlib.contextmanager
+def _reader(model: Model, calendar: Calendar) -> Iterator[Reader]:
+    reader = Reader(Path(), calendar, model.river.units)
+    yield reader
+    for text in dict.fromkeys(reader.warnings):
+        _warn(text)
+
+
+def _schedule(options: Namespace, model: Model, calendar: Calendar) -> dict[str, np.ndarray]:
+    if not options.releases:
+        return {}
+    with _reader(model, calendar) as reader:
+        outflows = traces.schedule(reader, options.releases, options.unit, columns(model.river))
+    for name in (name for name in model.names if name not in outflows):
+        _warn(
+            f'The schedule has no column for "{name}", which follows its guess or passes on its inflow.'
+        )
+    return outflows
+
+
+def _traces(options: Namespace, model: Model) -> tuple[dict[str, np.ndarray], list[str]]:
+    with _reader(model, model.river.calendar) as reader:
+        return traces.together(
+            reader, options.inflow or options.record, options.unit, bool(options.record)
+        )
+
+
+def _hedging(options: Namespace) -> dict:
+    return {
+        name: getattr(options, name)
+        for name in ("scenarios", "risk_aversion", "tail", "max_iterations")
+    }
+
+
+def _volumes(model: Model) -> list[str]:
+    return [f"Volumes are in {unit}."] if (unit := model.river.units.volume) else []
 
 
 def _describe(plan: Plan) -> list[str]:
     if plan.status in ("infeasible", "unbounded", "non_finite"):
         return []
-    unit = plan.model._units.volume
     return [
         f"benefit {number(plan.benefit, 9)}",
-        "",
-        *_aligned(totals(plan)),
-        *([f"Volumes are in {unit}."] if unit else []),
+        *_table(totals.of_nodes(plan.results)),
+        *_volumes(plan.model),
     ]
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def _table(rows: totals.Rows) -> list[str]:
+    """After an empty line; nothing if it has only a header."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
+    lines = (
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
+    )
+    return ["", *lines] if len(rows) > 1 else []
 
 
-def _finish(options: Namespace, result: Plan | Ensemble, lines: list[str]) -> int:
+def _finish(
+    options: Namespace, result: Plan | Ensemble | Hedge | Backtest, lines: list[str]
+) -> int:
     if options.out is not None:
         with runtime.progress("Writing the results"):
             result.save(options.out, options.force)
-        main = "report.html" if isinstance(result, Plan) else "quantiles.csv"
+        main = "quantiles.csv" if isinstance(result, Ensemble) else "report.html"
         lines.append(f"Results are in {options.out}; open {Path(options.out) / main}.")
     print(
-        output.as_json(result.summary()).rstrip() if options.json else "\n".join(lines), flush=True
+        files.as_json(result.summary()).rstrip() if options.json else "\n".join(lines), flush=True
     )
-    if isinstance(result, Plan) and not result.success:
+    if isinstance(result, Plan | Hedge) and not result.success:
         print(result.message, file=sys.stderr)
     return 0 if result.success else 1

@@ -1,15 +1,25 @@
 """What the command line sets up around a solve: JAX's cache and devices, and a progress line."""
 
 import contextlib
+import io
 import itertools
 import os
+import re
+import shutil
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
 
 import jax
 import platformdirs
+
+CACHE_MEGABYTES = 500  # a few hundred models
+_TICK_SECONDS = 0.2
+_DAMAGED = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(\w*)")
 
 
 def use_compilation_cache() -> None:
@@ -20,7 +30,39 @@ def use_compilation_cache() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
+                trim(folder, CACHE_MEGABYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def trim(folder: Path, megabytes: float) -> None:
+    """Drop the entries that were used longest ago. JAX's own cap cannot take over an old folder."""
+    entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+    entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
+    sizes = itertools.accumulate(status.st_size for status, _ in entries)
+    for size, (_, path) in zip(sizes, entries, strict=True):
+        if size > megabytes * 1e6:
+            path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def healing_cache() -> Iterator[None]:
+    """Delete the entries that JAX cannot read. It would only warn, and never write them again."""
+    show = warnings.showwarning
+
+    def heal(message: Warning | str, *more: Any) -> None:
+        if not (damaged := _DAMAGED.match(str(message))):
+            return show(message, *more)
+        # The warning names the function, but not which of its entries.
+        with contextlib.suppress(OSError):
+            folder = Path(jax.config.values["jax_compilation_cache_dir"])
+            for path in folder.glob(f"{damaged[2]}-*-cache"):
+                path.unlink(missing_ok=True)
+        return None
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _DAMAGED.pattern)
+        warnings.showwarning = heal  # type: ignore[assignment]
+        yield
 
 
 def use_every_core() -> None:
@@ -31,30 +73,43 @@ def use_every_core() -> None:
             jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
+class Ticker(io.StringIO):
+    """Keeps the newest news for the progress line. As a stream, it takes `verbose=True`'s lines."""
+
+    news = ""
+
+    def show(self, news: str) -> None:
+        self.news = news
+
+    def write(self, text: str) -> int:
+        words = text.split()
+        if len(words) > 2 and words[0].isdecimal():
+            self.news = f"iteration {words[0]}, error {max(map(float, words[2:])):.0e}"
+        return len(text)
+
+
 @contextlib.contextmanager
-def progress(activity: str) -> Iterator[None]:
-    """A ticking line on a terminal. The solve is one compiled loop, with no iterations to show."""
+def progress(activity: str) -> Iterator[Ticker | None]:
+    """A ticking line on a terminal; elsewhere nothing, and None."""
     if not sys.stderr.isatty():
-        yield
+        yield None
         return
-    done, started = threading.Event(), time.monotonic()
+    done, started, ticker = threading.Event(), time.monotonic(), Ticker()
 
     def tick() -> None:
         for mark in itertools.cycle("|/-\\"):
-            print(
-                f"\r{mark} {activity} {time.monotonic() - started:.0f} s",
-                end="",
-                file=sys.stderr,
-                flush=True,
-            )
-            if done.wait(0.2):
+            line = f"{mark} {activity} {time.monotonic() - started:.0f} s  {ticker.news}"
+            width = shutil.get_terminal_size().columns - 1
+            print(f"\r\033[K{line[:width]}", end="", file=sys.stderr, flush=True)
+            if done.wait(_TICK_SECONDS):
                 break
         print("\r\033[K", end="", file=sys.stderr, flush=True)
 
-    ticker = threading.Thread(target=tick, daemon=True)
-    ticker.start()
+    thread = threading.Thread(target=tick, daemon=True)
+    thread.start()
     try:
-        yield
+        with contextlib.redirect_stdout(ticker):
+            yield ticker
     finally:
         done.set()
-        ticker.join()
+        thread.join()

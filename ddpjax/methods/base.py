@@ -1,40 +1,51 @@
 """What every method is given, and what it returns."""
 
 import abc
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
-from ..program import Point, Program
+from ..flat.program import Point, Program
+from ..numerics import staging
+from ..numerics.shapes import Columns, Controls, Count, Flag, Gains, Records, Scalar, State, States
 from ..solution import History, Residuals
-
-State = TypeVar("State")
 
 
 class Guess(NamedTuple):
-    controls: Array  # (N, m)
-    warm: Point | None  # from an earlier solution, shaped for this program
+    start: State  # x₀, and the guess of the free parameters
+    controls: Controls
+    states: States | None = None
+    warm: Point | None = None  # from an earlier solution, shaped for this program
 
 
-class Stopping(NamedTuple):
-    tol: Array
-    max_iterations: Array
-    capacity: int  # of the history; fixed, so that another limit needs no new compilation
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stopping:
+    """`capacity` is that of the history; fixed, so that another limit needs no new compilation."""
+
+    tol: Scalar
+    max_iterations: Count
+    capacity: int = dataclasses.field(metadata={"static": True})
 
 
 class Result(NamedTuple):
     point: Point
-    objective: Array
-    status: Array
-    iterations: Array
-    history: Array  # (capacity + 1, 4), in the order of `History`
+    objective: Scalar
+    status: Count
+    iterations: Count
+    history: Records  # in the order of `History`
     residuals: Residuals
-    gains: Array
-    scale: Array  # the typical magnitude of each column of w
-    loss_unit: Array  # the typical loss of one step
+    gains: Gains
+    scale: Columns  # the typical magnitude of each column of w
+    loss_unit: Scalar  # the typical loss of one step
+
+
+class UnsupportedProblem(ValueError):
+    """A method cannot treat this kind of problem."""
 
 
 class Method(abc.ABC):
@@ -46,46 +57,44 @@ class Method(abc.ABC):
         return 0.0
 
     @abc.abstractmethod
-    def run(self, program: Program, guess: Guess, stopping: Stopping) -> Result:
-        """Solve one program."""
+    def run(self, program: Program, guess: Guess, stopping: Stopping, verbose: bool) -> Result:
+        """Solve one program, by `staged` functions and the control flow of `numerics.staging`."""
 
     def check(self, program: Program) -> None:  # noqa: B027
-        """Raise if the method cannot treat this kind of program."""
+        """Raise `UnsupportedProblem` if the method cannot treat this kind of program."""
 
 
-def empty_history(capacity: int, dtype: Any) -> Array:
+def empty_history(capacity: int, dtype: Any) -> Records:
     return jnp.full((capacity + 1, len(History._fields)), jnp.nan, dtype)
 
 
-def record(history: Array, iteration: Array, objective: Array, residuals: Residuals) -> Array:
+def record(history: Records, iteration: Count, objective: Scalar, residuals: Residuals) -> Records:
     return lax.dynamic_update_index_in_dim(
         history, jnp.stack([objective, *residuals]), iteration, 0
     )
 
 
-def first_true(*cases: tuple[Array, int], otherwise: int | Array) -> Array:
+def show(history: Records, iteration: Count) -> None:
+    """Print the line of this iteration."""
+    if staging.in_python():
+        _print_line(iteration, np.asarray(history)[int(iteration)])
+    else:
+        jax.debug.callback(_print_line, iteration, history[iteration])
+
+
+def _print_line(iteration: Any, row: Any) -> None:
+    if iteration == 0:
+        print(
+            f"{'iteration':>9} {'objective':>16} {'primal':>9} {'dual':>9} {'complementarity':>15}"
+        )
+    objective, primal, dual, complementarity = np.asarray(row)
+    line = f"{int(iteration):9} {objective:16.9g} {primal:9.2e} {dual:9.2e} {complementarity:15.2e}"
+    print(line, flush=True)
+
+
+def first_true(*cases: tuple[Flag, int], otherwise: int | Count) -> Count:
     """The value of the first case whose condition holds."""
     result = jnp.asarray(otherwise, jnp.int32)
     for condition, value in reversed(cases):
         result = jnp.where(condition, jnp.int32(value), result)
     return result
-
-
-def when(condition: Array, update: Callable[[State], State], state: State) -> State:
-    """`update(state)` if `condition`. Unlike `lax.cond`, a batch skips it if no member needs it."""
-    return lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.bool_(False), update(carry[1])),
-        (condition, state),
-    )[1]
-
-
-def select(condition: Array, chosen: State, otherwise: State) -> State:
-    """`jnp.where` over a pytree."""
-    return jax.tree.map(lambda new, old: jnp.where(condition, new, old), chosen, otherwise)
-
-
-def blank(function: Callable[..., State], *arguments: Any) -> State:
-    """Zeros in the shape of `function(*arguments)`, to start a loop that calls it."""
-    shapes = jax.eval_shape(function, *arguments)
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)

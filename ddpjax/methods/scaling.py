@@ -1,54 +1,75 @@
 """The size of things, read from the guess and the bounds."""
 
 import functools
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
 
+from ..flat.assembly import SCALE_OF_INFINITY
+from ..flat.program import Form
 from ..numerics.box import Box
+from ..numerics.newton import Jacobian
 from ..numerics.reductions import largest, total
-from ..program import Program
+from ..numerics.shapes import Columns, Scalar, State, Variables
+from .base import Guess
 
 
-def rollout(program: Program, controls: Array) -> Array:
+class ScalingSettings(NamedTuple):
+    """Ours."""
+
+    blow_up: float = 1e3  # a rollout this many times beyond its own drift is unstable
+    stand_in: float = 1e3  # a bound this many times beyond the guess stands for infinity
+    nudge: float = 1e-2  # of a variable's scale, to step off a stationary guess
+
+
+SCALING = ScalingSettings()
+
+
+def rollout(program: Form, guess: Guess) -> Variables:
     """The guess simulated within the bounds; if that blows up, x₀ held throughout."""
-    n, m = program.n, program.m
-    low, high = program.bounds
-    x0 = low[0, :n]
-    controls = jnp.clip(controls, low[:-1, n : n + m], high[:-1, n : n + m])
+    n, m, topology = program.n, program.m, program.topology
+    box, horizon = Box.of(program.bounds), program.horizon
+    controls = jnp.pad(guess.controls, ((0, topology.ends), (0, program.k)))
 
-    def advance(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def joined(x0: State, later: Any) -> Variables:
+        states = jnp.pad(jnp.concatenate([x0[None], later]), ((0, topology.ends - 1), (0, 0)))
+        return jnp.concatenate([states, controls], 1)
+
+    if guess.states is not None:
+        return box.clip(joined(guess.states[0], guess.states[1:]))
+
+    def advance(x: State, inputs: tuple[Any, ...]) -> tuple[State, State]:
         t, u, lowest, highest = inputs
         x = jnp.clip(program.transition(jnp.concatenate([x, u]), t), lowest, highest)
         return x, x
 
-    states = lax.scan(advance, x0, (program.steps, controls, low[1:, :n], high[1:, :n]))[1]
-    held = jnp.clip(x0[None], low[1:, :n], high[1:, :n])
-    controls = jnp.pad(controls, ((0, 1), (0, program.k)))
-    at_rest = jnp.concatenate([jnp.broadcast_to(x0, (len(controls), n)), controls], 1)
-    drift = program.residuals(at_rest)[:, :n]
-    plausible = 1e3 * (largest(jnp.abs(held)) + jnp.abs(drift).sum(0).max())
-    states = jnp.where((jnp.abs(states) <= plausible).all(), states, held)
-    return jnp.concatenate([jnp.concatenate([x0[None], states]), controls], 1)
+    x0 = jnp.clip(guess.start, *program.bounds[:, 0, :n])
+    at_rest = joined(x0, jnp.broadcast_to(x0, (horizon, n)))
+    held = box.clip(at_rest)
+    low, high = (topology.reached(side)[:, :n] for side in program.bounds)
+    states = topology.forward(advance, x0, (program.steps, held[:horizon, n : n + m], low, high))
+    drift = program.residuals(at_rest.at[:, n:].set(held[:, n:]))[:, :n]
+    plausible = largest(jnp.abs(held[:, :n])) + topology.weighted(jnp.abs(drift)).sum(0).max()
+    stable = (jnp.abs(states) <= SCALING.blow_up * plausible).all()
+    return jnp.where(stable, box.clip(joined(x0, states)), held)
 
 
-def column_scale(program: Program, w: Array) -> Array:
+def column_scale(box: Box, w: Variables, jacobian: Jacobian) -> Columns:
     """A typical magnitude for each state, control and slack, from the guess and the bounds."""
-    n, m = program.n, program.m
+    n, m = jacobian.sizes
     seen = largest(jnp.abs(w[:, : n + m]), 0)
-    bounds = program.bounds[..., : n + m]
+    bounds = box.bounds[..., : n + m]
     limit = jnp.where(jnp.isfinite(bounds), jnp.abs(bounds), 0).max((0, 1))
-    # A bound far beyond everything else is a stand-in for infinity.
-    believable = limit <= 1e3 * jnp.maximum(seen.max(), jnp.where(seen.max() > 0, 1, 1e7))
-    limit = jnp.where(believable, limit, 0)
+    believable = jnp.where(
+        seen.max() > 0, SCALING.stand_in * jnp.maximum(seen.max(), 1), SCALE_OF_INFINITY
+    )
+    limit = jnp.where(limit <= believable, limit, 0)
     enclosed = jnp.isfinite(bounds).all((0, 1)) & (limit > 0)
     scale = jnp.maximum(seen, limit)
     overall = jnp.maximum(limit.max(), seen[:n].max())
     least = jnp.where(overall > 0, jnp.minimum(overall, 1), 1)
 
     # What gives no sign of its size takes it from what it moves, or is moved by.
-    jacobian = program.jacobian(w)
     coupling = jnp.nan_to_num(jnp.abs(jacobian.dynamics.control).max(0), posinf=0)
     linked = (coupling > 0) & (scale[:n, None] > 0)
     of_controls = jnp.where(linked, scale[:n, None] / coupling, jnp.inf).min(0)
@@ -62,19 +83,18 @@ def column_scale(program: Program, w: Array) -> Array:
     return jnp.concatenate([scale, jnp.where(of_rows > 0, of_rows, 1)])
 
 
-def loss_unit(program: Program, box: Box, w: Array, scale: Array) -> Array:
-    """One step's loss, from its slope. A second point serves where the guess is stationary."""
-    nudged = inside(box, w + 1e-2 * scale[None], 1e-2 * room(box, scale))
-    points = w[None] if program.is_linear else jnp.stack([w, nudged])
-    slopes = jnp.abs(jnp.where(box.fixed[None], 0, jax.vmap(program.gradient)(points)))
-    by_step = largest(jnp.nan_to_num(slopes, posinf=0) * scale[None, None], 2)
-    unit = functools.reduce(jnp.maximum, map(total, by_step)) / len(w)
+def room(box: Box, scale: Columns) -> Variables:
+    return jnp.minimum(scale[None], box.widths)
+
+
+def nudged(box: Box, w: Variables, scale: Columns) -> Variables:
+    """A second point for `loss_unit`, which serves where the guess is stationary."""
+    return box.inside(w + SCALING.nudge * scale[None], SCALING.nudge * room(box, scale))
+
+
+def loss_unit(box: Box, scale: Columns, *gradients: Variables) -> Scalar:
+    """One step's loss, from its slope at one or more points."""
+    slopes = (jnp.nan_to_num(jnp.abs(box.free(gradient)), posinf=0) for gradient in gradients)
+    sums = (total(largest(slope * scale[None], 1)) for slope in slopes)
+    unit = functools.reduce(jnp.maximum, sums) / len(box.fixed)
     return jnp.where(unit > 0, unit, 1)
-
-
-def room(box: Box, scale: Array) -> Array:
-    return jnp.minimum(scale[None], box.bounds[1] - box.bounds[0])
-
-
-def inside(box: Box, w: Array, margin: Array) -> Array:
-    return jnp.clip(w, box.bounds[0] + margin, box.bounds[1] - margin)

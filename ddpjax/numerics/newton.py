@@ -10,73 +10,92 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from . import riccati
 from .riccati import Dynamics, Factor
+from .shapes import Constraints, Flag, Hessians, Losses, Scalar, Variables
 from .small import matvec, transposed_matmul, vecmat
+from .topology import Topology
 
 
 class Jacobian(NamedTuple):
     dynamics: Dynamics
-    rows: Array | None  # (N+1, k, n+m)
+    rows: Float[Array, "stages k n+m"] | None
 
     @property
     def sizes(self) -> tuple[int, int]:
         n, m = self.dynamics.control.shape[1:]
         return n, m
 
-    def transposed_times(self, y: Array) -> Array:
-        """Cᵀ y."""
-        n, _ = self.sizes
-        a, b = self.dynamics
-        costates = y[:-1, :n]
-        on_states = costates if a is None else vecmat(costates, a)
-        result = jnp.concatenate(
-            [
-                jnp.pad(on_states, ((0, 1), (0, 0))) - jnp.pad(costates, ((1, 0), (0, 0))),
-                jnp.pad(vecmat(costates, b), ((0, 1), (0, 0))),
-            ],
-            1,
-        )
-        if self.rows is None:
-            return result
-        return jnp.concatenate([result + vecmat(y[:, n:], self.rows), -y[:, n:]], 1)
+    @property
+    def topology(self) -> Topology:
+        return self.dynamics.topology
 
-    def times(self, dw: Array) -> Array:
+    def transposed_times(self, y: Constraints) -> Variables:
+        """Cᵀ y."""
+        n, m = self.sizes
+        a, b, topology = self.dynamics
+        costates = y[: -topology.ends, :n]
+        on_states = costates if a is None else vecmat(costates, a)
+        result = topology.padded(jnp.concatenate([on_states, vecmat(costates, b)], 1))
+        if self.rows is not None:
+            result += vecmat(y[:, n:], self.rows)
+        result = topology.by_row(result, n)
+        on_states = result[:, :n] - topology.onto_reached(costates)
+        return jnp.concatenate([on_states, result[:, n:], -y[:, n:]], 1)
+
+    def times(self, dw: Variables) -> Constraints:
         """C dw."""
         n, m = self.sizes
-        a, b = self.dynamics
-        carried = dw[:-1, :n] if a is None else matvec(a, dw[:-1, :n])
-        result = jnp.pad(carried + matvec(b, dw[:-1, n : n + m]) - dw[1:, :n], ((0, 1), (0, 0)))
+        a, b, topology = self.dynamics
+        own = topology.by_stage(dw, n, m)
+        x, u = own[: -topology.ends, :n], own[: -topology.ends, n:]
+        carried = x if a is None else matvec(a, x)
+        result = topology.padded(carried + matvec(b, u) - topology.reached(dw)[:, :n])
         if self.rows is None:
             return result
-        return jnp.concatenate([result, matvec(self.rows, dw[:, : n + m]) - dw[:, n + m :]], 1)
+        return jnp.concatenate([result, matvec(self.rows, own) - dw[:, n + m :]], 1)
 
 
 class Expansion(NamedTuple):
     """A program to second order at one point."""
 
-    losses: Array  # (N+1,)
-    residuals: Array  # c: (N+1, n+k)
-    gradient: Array  # of f: (N+1, n+m+k)
+    losses: Losses
+    residuals: Constraints  # c
+    gradient: Variables  # of f
     jacobian: Jacobian
-    hessian: Array | None  # of the Lagrangian: (N+1, n+m, n+m)
+    hessian: Hessians | None  # of the Lagrangian, in each stage's own state and control
+
+    @property
+    def objective(self) -> Scalar:
+        return self.jacobian.topology.weighted(self.losses).sum()
+
+
+class Spring(NamedTuple):
+    """The dual regularisation behind a capped diagonal; see `capped`."""
+
+    share: Variables
+    compliance: Variables
 
 
 class System(NamedTuple):
     """A factorised Newton system."""
 
     dynamics: Dynamics
-    rows: Array | None
+    rows: Float[Array, "stages k n+m"] | None
     factor: Factor
-    row_weights: Array  # (N+1, k)
-    row_softness: Array | None
-    convex: Array
-    cushion: tuple[Array, Array] | None = None  # see `capped`
+    row_weights: Float[Array, "stages k"]
+    row_softness: Float[Array, "stages k"] | None
+    convex: Flag
+    spring: Spring | None = None
 
 
 def factorise(
-    jacobian: Jacobian, hessian: Array | None, diagonal: Array, softness: Array | None = None
+    jacobian: Jacobian,
+    hessian: Hessians | None,
+    diagonal: Variables,
+    softness: Constraints | None = None,
 ) -> System:
     n, m = jacobian.sizes
     dynamics, rows = jacobian
@@ -90,7 +109,7 @@ def factorise(
         # A defect that may stay open is one more control, which moves its state directly.
         b = dynamics.control
         identity = jnp.broadcast_to(jnp.eye(n, dtype=b.dtype), (len(b), n, n))
-        dynamics = Dynamics(dynamics.state, jnp.concatenate([b, identity], 2))
+        dynamics = dynamics._replace(control=jnp.concatenate([b, identity], 2))
         diagonal = jnp.concatenate([diagonal, 1 / softness[:, :n]], 1)
         if hessian is not None:
             hessian = jnp.pad(hessian, ((0, 0), (0, n), (0, n)))
@@ -98,46 +117,52 @@ def factorise(
     return System(dynamics, rows, factor, row_weights, row_softness, convex)
 
 
-def capped(diagonal: Array, ceiling: Array) -> tuple[Array, tuple[Array, Array]]:
-    """A diagonal no stiffer than `ceiling`, and the `cushion` that a `System` of it needs.
+def capped(diagonal: Variables, ceiling: Variables) -> tuple[Variables, Spring]:
+    """A diagonal no stiffer than `ceiling`, and the spring that a `System` of it needs.
 
     Eliminating a variable of weight d leaves rounding of about ε·d in its neighbours, which would
     lock directions that are really free. So the constraints see a stiffer variable through a
     spring, a dual regularisation. Its own step stays true to d, and so to its bounds.
     """
     share = jnp.minimum(ceiling / diagonal, 1)
-    return jnp.minimum(diagonal, ceiling), (share, (1 - share) * share / ceiling)
+    return jnp.minimum(diagonal, ceiling), Spring(share, (1 - share) * share / ceiling)
 
 
-def _slack_share(weights: Array, softness: Array | None) -> Array | float:
+def _slack_share(
+    weights: Float[Array, "stages k"], softness: Float[Array, "stages k"] | None
+) -> Float[Array, "stages k"] | float:
     """The part of a row's error that its slack takes up; a soft row keeps the rest."""
     return 1.0 if softness is None else 1 / (1 + weights * softness)
 
 
-def solve(system: System, gradient: Array, residuals: Array) -> tuple[Array, Array]:
+def solve(
+    system: System, gradient: Variables, residuals: Constraints
+) -> tuple[Variables, Constraints]:
     """The steps dw and dy."""
-    if system.cushion is None:
+    if system.spring is None:
         return _solve(system, gradient, residuals)
-    share, compliance = system.cushion
+    share, compliance = system.spring
     dw, dy = _solve(system, share * gradient, residuals)
     return share * dw - compliance * gradient, dy
 
 
-def _solve(system: System, gradient: Array, residuals: Array) -> tuple[Array, Array]:
+def _solve(
+    system: System, gradient: Variables, residuals: Constraints
+) -> tuple[Variables, Constraints]:
     n, k = system.dynamics.control.shape[1], system.row_weights.shape[1]
-    size = gradient.shape[1] - k
+    size, topology = gradient.shape[1] - k, system.dynamics.topology
     gradient, on_slacks = gradient[:, :size], gradient[:, size:]
     share = _slack_share(system.row_weights, system.row_softness)
     if system.rows is not None:
         pull = share * (system.row_weights * residuals[:, n:] + on_slacks)
-        gradient = gradient + vecmat(pull, system.rows)
+        gradient = gradient + topology.by_row(vecmat(pull, system.rows), n)
     if system.row_softness is not None:
         gradient = jnp.pad(gradient, ((0, 0), (0, n)))
     dw, dy = riccati.solve(system.dynamics, system.factor, gradient, residuals[:, :n])
     dw = dw[:, :size]
     if system.rows is None:
         return dw, dy
-    slacks = matvec(system.rows, dw) + residuals[:, n:]
+    slacks = matvec(system.rows, topology.by_stage(dw, n, size - n)) + residuals[:, n:]
     on_rows = share * (system.row_weights * slacks + on_slacks)
     if system.row_softness is not None:
         slacks = share * (slacks - system.row_softness * on_slacks)

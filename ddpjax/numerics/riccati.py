@@ -1,10 +1,11 @@
 """Riccati sweeps for the linear-quadratic problem behind every Newton step.
 
     minimise   Σₜ ½ wₜᵀ (Hₜ + diag dₜ) wₜ + gₜᵀ wₜ,   wₜ = (xₜ, uₜ),  t = 0 .. N
-    such that  xₜ₊₁ = Aₜ xₜ + Bₜ uₜ + cₜ,   x₀ = 0
+    such that  xₜ₊₁ = Aₜ xₜ + Bₜ uₜ + cₜ,   x₀ = 0 but for its free entries
 
-Stage N is a stage like the others, with nothing after it. One `factorise` serves any number of
-`solve`s.
+Stage N is a stage like the others, with nothing after it. On a tree, the value of a state is the
+expectation over the stages that start from it (Steinbach 2002). One `factorise` serves any number
+of `solve`s.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from .one_kernel import as_one_kernel
+from .shapes import Count, Flag, Gains, Hessians, State, States, Trajectory
 from .small import (
     add_diagonal,
     at_step,
@@ -25,6 +28,7 @@ from .small import (
     transposed_matmul,
     vecmat,
 )
+from .topology import Topology
 
 Result = TypeVar("Result")
 
@@ -32,29 +36,42 @@ Result = TypeVar("Result")
 class Dynamics(NamedTuple):
     """Jacobians of the transition. A leading axis of 1 means the same at every step."""
 
-    state: Array | None  # A: (N or 1, n, n); None is the identity
-    control: Array  # B: (N or 1, n, m)
+    state: Float[Array, "#steps n n"] | None  # A; None is the identity
+    control: Float[Array, "#steps n m"]  # B
+    topology: Topology
 
 
 class Factor(NamedTuple):
-    next_curvature: Array  # Vₜ₊₁: (N+1, n, n)
-    root: Array  # M, with MᵀM = Q_uu⁻¹: (N+1, m, m)
-    coupling: Array  # Y = M Q_ux: (N+1, m, n)
-
-    def gains(self) -> Array:
-        """β = −Q_uu⁻¹ Q_ux."""
-        return -transposed_matmul(self.root, self.coupling)[:-1]
+    next_curvature: Float[Array, "stages n n"]  # Vₜ₊₁
+    root: Float[Array, "stages m m"]  # M, with MᵀM = Q_uu⁻¹
+    coupling: Float[Array, "stages m n"]  # Y = M Q_ux
+    start_root: Float[Array, "free free"] | None = None  # the same root, of V₀ in the free entries
 
 
-def factorise(dynamics: Dynamics, hessian: Array | None, diagonal: Array) -> tuple[Factor, Array]:
+def gains(
+    root: Float[Array, "stages m m"], coupling: Float[Array, "stages m n"], ends: int
+) -> Gains:
+    """β = −Q_uu⁻¹ Q_ux."""
+    return -transposed_matmul(root, coupling)[:-ends]
+
+
+def factorise(
+    dynamics: Dynamics, hessian: Hessians | None, diagonal: Trajectory
+) -> tuple[Factor, Flag]:
     """The factor, and whether the problem is strictly convex (else the factor is not finite)."""
-    return _sweep(_factorise, dynamics, hessian, diagonal)
+    sweep = _factorise_chain if dynamics.topology.branches is None else _factorise_tree
+    factor, first = _sweep(sweep, dynamics, hessian, diagonal)
+    convex = jnp.isfinite(first).all()
+    if free := dynamics.topology.free:
+        root = inverse_root(first[-free:, -free:])
+        return factor._replace(start_root=root), convex & jnp.isfinite(root).all()
+    return factor, convex
 
 
 def solve(
-    dynamics: Dynamics, factor: Factor, gradient: Array, offsets: Array
-) -> tuple[Array, Array]:
-    """The minimiser w (N+1, n+m) and the multipliers of the dynamics (N+1, n)."""
+    dynamics: Dynamics, factor: Factor, gradient: Trajectory, offsets: States
+) -> tuple[Trajectory, States]:
+    """The minimiser w and the multipliers of the dynamics."""
     return _sweep(_solve, dynamics, factor, gradient, offsets)
 
 
@@ -64,77 +81,156 @@ def _sweep(function: Callable[..., Result], dynamics: Dynamics, *arguments: Any)
     return function(dynamics, *arguments)
 
 
-def _factorise(dynamics: Dynamics, hessian: Array | None, diagonal: Array) -> tuple[Factor, Array]:
+def _eliminate(
+    dynamics: Dynamics,
+    hessian: Hessians | None,
+    diagonal: Trajectory,
+    next_curvature: Float[Array, "n n"],
+    t: Count,
+) -> tuple[Float[Array, "n n"], Float[Array, "m m"], Float[Array, "m n"]]:
+    """Q_xx − Q_xu Q_uu⁻¹ Q_ux, less the state's own diagonal; and M and Y."""
     n, m = dynamics.control.shape[1:]
+    b = at_step(dynamics.control, t)
+    q_xx = next_curvature
+    q_ux = transposed_matmul(b, next_curvature)
+    q_uu = matmul(q_ux, b)
+    if dynamics.state is not None:
+        a = at_step(dynamics.state, t)
+        q_xx = transposed_matmul(a, matmul(next_curvature, a))
+        q_ux = matmul(q_ux, a)
+    if hessian is not None:
+        h = at_step(hessian, t)
+        q_xx, q_ux, q_uu = q_xx + h[:n, :n], q_ux + h[n:, :n], q_uu + h[n:, n:]
+    root = inverse_root(add_diagonal(_above_rounding(q_uu, n + m), at_step(diagonal, t)[n:]))
+    coupling = matmul(root, q_ux)
+    curvature = _above_rounding(q_xx, n + m) - transposed_matmul(coupling, coupling)
+    if n > 1 and (dynamics.state is not None or hessian is not None):
+        curvature = 0.5 * (curvature + curvature.T)
+    return curvature, root, coupling
 
-    def stage(next_curvature: Array, t: Array) -> tuple[Array, Factor]:
-        b = at_step(dynamics.control, t)
-        q_xx = next_curvature
-        q_ux = transposed_matmul(b, next_curvature)
-        q_uu = matmul(q_ux, b)
-        if dynamics.state is not None:
-            a = at_step(dynamics.state, t)
-            q_xx = transposed_matmul(a, matmul(next_curvature, a))
-            q_ux = matmul(q_ux, a)
-        if hessian is not None:
-            h = at_step(hessian, t)
-            q_xx, q_ux, q_uu = q_xx + h[:n, :n], q_ux + h[n:, :n], q_uu + h[n:, n:]
-        d = at_step(diagonal, t)
-        root = inverse_root(add_diagonal(_above_rounding(q_uu, n + m), d[n:]))
-        coupling = matmul(root, q_ux)
-        curvature = _above_rounding(q_xx, n + m) - transposed_matmul(coupling, coupling)
-        if n > 1 and (dynamics.state is not None or hessian is not None):
-            curvature = 0.5 * (curvature + curvature.T)
-        return add_diagonal(curvature, d[:n]), Factor(next_curvature, root, coupling)
 
-    def fill(carry: tuple[Array, Array, Factor]) -> tuple[Array, Array, Factor]:
+def _blank_factor(dynamics: Dynamics, stages: int) -> list[Float[Array, "stages _ _"]]:
+    n, m = dynamics.control.shape[1:]
+    return [
+        jnp.zeros((stages, *shape), dynamics.control.dtype) for shape in ((n, n), (m, m), (m, n))
+    ]
+
+
+def _goes_on(carry: tuple[Any, ...]) -> Flag:
+    """A failed pivot turns all the curvature to NaN, and the other stages need not be tried."""
+    t, curvature, _ = carry
+    return (t >= 0) & jnp.isfinite(curvature[0, 0])
+
+
+def _factorise_chain(
+    dynamics: Dynamics, hessian: Hessians | None, diagonal: Trajectory
+) -> tuple[Factor, Float[Array, "n n"]]:
+    n = dynamics.control.shape[1]
+
+    def fill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         t, next_curvature, factor = carry
-        curvature, blocks = stage(next_curvature, t)
+        curvature, *blocks = _eliminate(dynamics, hessian, diagonal, next_curvature, t)
+        factor = [
+            set_step(*pair, t) for pair in zip(factor, (next_curvature, *blocks), strict=True)
+        ]
+        return t - 1, add_diagonal(curvature, at_step(diagonal, t)[:n]), factor
+
+    blank = _blank_factor(dynamics, len(diagonal))
+    _, first, factor = lax.while_loop(
+        _goes_on, fill, (jnp.int32(len(diagonal) - 1), blank[0][0], blank)
+    )
+    return Factor(*factor), first
+
+
+def _factorise_tree(
+    dynamics: Dynamics, hessian: Hessians | None, diagonal: Trajectory
+) -> tuple[Factor, Float[Array, "n n"]]:
+    n, branches = dynamics.control.shape[1], dynamics.topology.branches
+    assert branches is not None
+
+    def fill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        t, _, (values, roots, couplings) = carry
+        curvature, root, coupling = _eliminate(
+            dynamics, hessian, diagonal, at_step(values, t + 1), t
+        )
+        values = _added_to_source(dynamics.topology, values, curvature, t)
         return (
             t - 1,
             curvature,
-            Factor(*(set_step(*pair, t) for pair in zip(factor, blocks, strict=True))),
+            (values, set_step(roots, root, t), set_step(couplings, coupling, t)),
         )
 
-    def goes_on(carry: tuple[Array, Array, Factor]) -> Array:
-        """A failed pivot turns all the curvature to NaN, and the other stages need not be tried."""
-        t, curvature, _ = carry
-        return (t >= 0) & jnp.isfinite(curvature[0, 0])
-
-    stages, dtype = len(diagonal), diagonal.dtype
-    blank = Factor(*(jnp.zeros((stages, *shape), dtype) for shape in ((n, n), (m, m), (m, n))))
-    last = jnp.int32(stages - 1), jnp.zeros((n, n), dtype), blank
-    _, first, factor = lax.while_loop(goes_on, fill, last)
-    return factor, jnp.isfinite(first).all()
+    own = _of_states(dynamics.topology, diagonal[:, :n])
+    values = own[:, :, None] * jnp.eye(n, dtype=own.dtype)[None]
+    zeros, roots, couplings = _blank_factor(dynamics, len(diagonal))
+    _, last, (values, roots, couplings) = lax.while_loop(
+        _goes_on, fill, (jnp.int32(len(diagonal) - 1), zeros[0], (values, roots, couplings))
+    )
+    return Factor(values[1:], roots, couplings), jnp.where(jnp.isfinite(last), values[0], jnp.nan)
 
 
-def _above_rounding(block: Array, terms: int) -> Array:
+def _of_states(topology: Topology, rows: States) -> Float[Array, "stages+1 n"]:
+    """With zeros in place of the spare rows, and for what follows the last stage."""
+    return topology.padded(rows[: len(rows) + 1 - topology.ends])
+
+
+def _added_to_source(
+    topology: Topology, values: Float[Array, "stages+1 ..."], value: Float[Array, "..."], t: Count
+) -> Float[Array, "stages+1 ..."]:
+    assert topology.branches is not None
+    source, chance = (at_step(series, t) for series in topology.branches[:2])
+    return set_step(values, at_step(values, source) + chance * value, source)
+
+
+def _above_rounding(block: Float[Array, "size size"], terms: int) -> Float[Array, "size size"]:
     """Raise the diagonal by its rounding error, so that cancellation cannot fake concavity."""
     margin = (terms + 2) * jnp.finfo(block.dtype).eps
     return jnp.where(jnp.eye(len(block), dtype=bool), block + margin * jnp.abs(block), block)
 
 
 def _solve(
-    dynamics: Dynamics, factor: Factor, gradient: Array, offsets: Array
-) -> tuple[Array, Array]:
-    n = offsets.shape[1]
+    dynamics: Dynamics, factor: Factor, gradient: Trajectory, offsets: States
+) -> tuple[Trajectory, States]:
+    n, topology = offsets.shape[1], dynamics.topology
     steps = jnp.arange(gradient.shape[0], dtype=jnp.int32)
-    zero = jnp.zeros(n, gradient.dtype)
+    start = jnp.zeros(n, gradient.dtype)
 
-    def backward(next_slope: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def pulls(next_slope: State, inputs: tuple[Any, ...]) -> tuple[State, Any]:
         t, g, offset, next_curvature, root, coupling = inputs
         pull = next_slope + matvec(next_curvature, offset)
         pull_on_control = matvec(root, g[n:] + vecmat(pull, at_step(dynamics.control, t)))
         if dynamics.state is not None:
             pull = vecmat(pull, at_step(dynamics.state, t))
-        return g[:n] + pull - vecmat(pull_on_control, coupling), (pull_on_control, next_slope)
+        return pull - vecmat(pull_on_control, coupling), (pull_on_control, next_slope)
 
-    def forward(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def along_chain(next_slope: State, inputs: tuple[Any, ...]) -> tuple[State, Any]:
+        slope, kept = pulls(next_slope, inputs)
+        return inputs[1][:n] + slope, kept
+
+    def along_tree(slopes: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
+        slope, kept = pulls(at_step(slopes, inputs[0] + 1), inputs)
+        return _added_to_source(topology, slopes, slope, inputs[0]), kept
+
+    def forward(x: State, inputs: tuple[Any, ...]) -> tuple[State, Any]:
         t, pull_on_control, next_slope, offset, next_curvature, root, coupling = inputs
         u = -vecmat(pull_on_control + matvec(coupling, x), root)
         carried = x if dynamics.state is None else matvec(at_step(dynamics.state, t), x)
         next_x = carried + matvec(at_step(dynamics.control, t), u) + offset
-        return next_x, (jnp.concatenate([x, u]), next_slope + matvec(next_curvature, next_x))
+        shown = x if topology.branches is None else next_x
+        return next_x, (jnp.concatenate([shown, u]), next_slope + matvec(next_curvature, next_x))
 
-    _, pulls = lax.scan(backward, zero, (steps, gradient, offsets, *factor), reverse=True)
-    return lax.scan(forward, zero, (steps, *pulls, offsets, *factor))[1]
+    inputs = steps, gradient, offsets, *factor[:3]
+    if topology.branches is None:
+        slope, kept = lax.scan(along_chain, start, inputs, reverse=True)
+    else:
+        own = _of_states(topology, gradient[:, :n])
+        slopes, kept = lax.scan(along_tree, own, inputs, reverse=True)
+        slope = slopes[0]
+    if factor.start_root is not None:
+        chosen = -vecmat(matvec(factor.start_root, slope[-topology.free :]), factor.start_root)
+        start = jnp.concatenate([start[: -topology.free], chosen])
+    w, y = topology.forward(forward, start, (steps, *kept, offsets, *factor[:3]))
+    if topology.branches is None:
+        return w, y
+    states = jnp.concatenate([start[None], w[: -topology.ends, :n]])
+    return jnp.concatenate([topology.padded(states)[:-1], w[:, n:]], 1), y

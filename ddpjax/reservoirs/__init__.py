@@ -2,15 +2,16 @@
 
 from . import physics
 from .catalogue import bundled
-from .errors import ModelError
-from .model import Model, ModelWarning, load
-from .network import Step
-from .output import read_results
-from .plan import Plan
-from .traces import Ensemble, solve_traces
+from .errors import ModelError, ModelWarning
+from .model import Model, load, solve_traces
+from .plan import Backtest, Ensemble, Hedge, Plan
+from .results.files import read_results
+from .river import Step
 
 __all__ = [
+    "Backtest",
     "Ensemble",
+    "Hedge",
     "Model",
     "ModelError",
     "ModelWarning",

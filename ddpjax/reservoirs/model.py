@@ -1,37 +1,24 @@
 """A loaded model, and what can be done with it."""
 
 import dataclasses
-import functools
+import datetime
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import pandas as pd
 from jax.typing import ArrayLike
 
 import ddpjax
 
-from . import infeasibility, reach, schedule, schema, spills
-from .calendar import Calendar
 from .catalogue import locate
-from .draft import Draft
-from .errors import ModelError, suggestion
-from .network import Params, Step
-from .plan import Plan
-from .series import Reader
-from .system import System, build
-from .units import Units
-
-Term = Callable[[Step, Array], Array]
-
-
-class ModelWarning(UserWarning):
-    """A model is legal, but probably not what was meant."""
+from .errors import ModelWarning, suggestion
+from .plan import Backtest, Ensemble, Hedge, Plan
+from .river import River, Term, read
+from .studies import backtest, ensemble, hedge, optimum, simulate
+from .studies.outcome import Results
 
 
 def load(source: str | os.PathLike[str]) -> "Model":
@@ -41,16 +28,10 @@ def load(source: str | os.PathLike[str]) -> "Model":
     >>> reservoirs.load("four-reservoir-1").names
     ['r1', 'r2', 'r3', 'r4']
     """
-    path = locate(source)
-    doubts: list[str] = []
-    document = schema.read(path, doubts.append)
-    reader = Reader(path.parent, Calendar.of(document.time), Units(document.units))
-    system = build(Draft(document, reader))
-    notes = tuple(dict.fromkeys(doubts + reader.warnings))
-    for note in notes:
-        warnings.warn(note, ModelWarning, stacklevel=2)
-    name = document.name or (path.resolve().parent.name if path.stem == "model" else path.stem)
-    return Model(name, notes, system, path.parent, reader.calendar, reader.units)
+    river = read(locate(source))
+    for doubt in river.warnings:
+        warnings.warn(doubt, ModelWarning, stacklevel=2)
+    return Model(river.name, river.warnings, river)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,84 +45,42 @@ class Model:
 
     name: str
     warnings: tuple[str, ...]
-    _system: System = dataclasses.field(repr=False)
-    _folder: Path = dataclasses.field(repr=False)
-    _calendar: Calendar = dataclasses.field(repr=False)
-    _units: Units = dataclasses.field(repr=False)
-    _losses: tuple[Term, ...] = dataclasses.field(default=(), repr=False)
-    _limits: tuple[Term, ...] = dataclasses.field(default=(), repr=False)
+    river: River = dataclasses.field(repr=False)  # internal, and may change in any release
 
     @property
     def names(self) -> list[str]:
         """Of the reservoirs and then the junctions, in the order of every array."""
-        return list(self._system.network.names)
+        return list(self.river.network.names)
 
     @property
     def guess(self) -> np.ndarray:
         """Starting controls for `problem`."""
-        return self._system.guess.copy()
+        return self.river.guess.copy()
 
-    @functools.cached_property
+    @property
     def problem(self) -> ddpjax.Problem:
         """As a `Problem` that minimises −benefit. `params["inflow"]` is (steps, nodes)."""
-        system, network = self._system, self._system.network
-
-        def custom(
-            terms: tuple[Term, ...], x: Array, p: Array, t: Array, params: Params
-        ) -> list[Array]:
-            return [term(network.step(x, p, t, params), t) for term in terms]
-
-        def loss(*arguments: Any) -> Array:
-            return sum(custom(self._losses, *arguments), network.loss(*arguments))
-
-        def inequality(*arguments: Any) -> Array:
-            own = [network.inequality(*arguments)] if network.limits else []
-            return jnp.concatenate(
-                own + [jnp.ravel(rows) for rows in custom(self._limits, *arguments)]
-            )
-
-        # Plain network methods keep their trace between solves; custom terms may close over more.
-        return ddpjax.Problem(
-            loss=loss if self._losses else network.loss,
-            transition=network.transition,
-            initial_state=system.initial_state,
-            horizon=self._calendar.steps,
-            terminal_loss=network.terminal_loss if "final_value" in system.params else None,
-            control_bounds=system.control_bounds,
-            state_bounds=system.state_bounds,
-            inequality=inequality
-            if self._limits
-            else network.inequality
-            if network.limits
-            else None,
-            params=system.params,
-        )
+        return self.river.problem
 
     def with_terms(self, loss: Term | None = None, inequality: Term | None = None) -> "Model":
         """A copy with one more loss term, or limits ≤ 0. Each is a function `(step: Step, t)`."""
-        return dataclasses.replace(
-            self,
-            _losses=self._losses + ((loss,) if loss else ()),
-            _limits=self._limits + ((inequality,) if inequality else ()),
+        river = dataclasses.replace(
+            self.river,
+            own_losses=self.river.own_losses + ((loss,) if loss else ()),
+            own_limits=self.river.own_limits + ((inequality,) if inequality else ()),
         )
+        return dataclasses.replace(self, river=river)
 
     def active_set(self, **options: Any) -> ddpjax.ActiveSet:
         """`ActiveSet(**options)`, with this network's reachability limits where it is linear."""
-        system, network = self._system, self._system.network
-        if network.carry is not None or "area" in network.has:
-            return ddpjax.ActiveSet(**options)
-        gain = system.params["inflow"] - system.params.get("withdrawn", 0)
-        limits = reach.reachable(
-            network.downstream, network.moves, gain, system.control_bounds, system.state_bounds
-        )
-        return ddpjax.ActiveSet(reachable=limits, **options)
+        return optimum.active_set(self.river, **options)
 
     def solve(self, method: Any = "interior-point", **options: Any) -> Plan:
         """The optimal plan, with perfect foresight. Check its `success`.
 
         Args:
             method: "interior-point", "active-set", or a method object.
-            options: passed to `ddpjax.solve`.
+            **options: passed to `ddpjax.solve`.
         """
         methods: dict[str, Any] = {
             "interior-point": ddpjax.InteriorPoint,
@@ -151,40 +90,119 @@ class Model:
             if method not in methods:
                 raise ValueError(f'There is no method "{method}". {suggestion(method, methods)}')
             method = methods[method]()
-        with jax.enable_x64(True), warnings.catch_warnings():
-            warnings.simplefilter("ignore", ddpjax.SolveWarning)
-            run: Any = functools.partial(
-                ddpjax.solve, guess=self._system.guess, method=method, **options
-            )
-            solution = run(self.problem)
-            status, message = ddpjax.Status(int(solution.status)), solution.message
-            states, controls = solution.states, solution.controls
-            if status == ddpjax.Status.INFEASIBLE:
-                message = infeasibility.explain(self, solution)
-            elif status == ddpjax.Status.CONVERGED and isinstance(method, ddpjax.InteriorPoint):
-                states, controls = spills.postponed(self, solution, run)
-            plan = Plan.of(self, states, controls, status.name.lower(), message, solution)
-        if not plan.success:
-            warnings.warn(message, ddpjax.SolveWarning, stacklevel=2)
-        return plan
+        return self._plan(_warned(optimum.solve(self.river, method, **options)))
 
-    def simulate(self, outflows: Mapping[str, ArrayLike] | None = None) -> Plan:
+    def simulate(
+        self,
+        outflows: Mapping[str, ArrayLike] | None = None,
+        initial: Mapping[str, float] | None = None,
+    ) -> Plan:
         """Score a schedule: each reservoir's outflow, as a volume for each step.
 
         A reservoir that is left out follows its `release.guess`, or passes on its inflow.
-        """
-        with jax.enable_x64(True):
-            return schedule.score(self, self._by_node(outflows or {}, 1))
 
-    def _by_node(self, series: Mapping[str, ArrayLike], dimensions: int) -> dict[int, np.ndarray]:
-        found = {}
-        for name, given in series.items():
-            if name not in self.names:
-                raise ModelError(f'there is no reservoir "{name}". {suggestion(name, self.names)}')
-            found[self.names.index(name)] = values = np.asarray(given, float)
-            if values.ndim != dimensions or values.shape[-1] != self._calendar.steps:
-                raise ModelError(
-                    f'"{name}" has shape {values.shape}, but the model has '
-                    f"{self._calendar.steps} steps."
-                )
-        return found
+        Args:
+            outflows: by reservoir. Transfers go by their name, and `"upper.spill"` or
+                `"upper.town.shortage"` fix what would otherwise follow a rule.
+            initial: storages in place of `storage.initial`, as a cyclic model needs.
+        """
+        return self._plan(simulate.score(self.river, outflows or {}, initial or {}))
+
+    def hedge(
+        self,
+        inflows: Mapping[str, ArrayLike],
+        names: Sequence[str] | None = None,
+        *,
+        scenarios: int = 50,
+        risk_aversion: float = 0.0,
+        tail: float = 0.1,
+        **options: Any,
+    ) -> Hedge:
+        """What to release now, if each of these traces is equally likely. Check its `success`.
+
+        Args:
+            inflows: by reservoir, (traces, steps) volumes. The others keep their own inflow.
+            names: of the traces; by default their numbers.
+            scenarios: the most leaves that the tree may have.
+            risk_aversion: from 0 to 1, the weight of the worst outcomes (CVaR) against the mean.
+            tail: the share of outcomes that count as the worst.
+            **options: passed to `ddpjax.solve`.
+        """
+        traces = ensemble.traces_of(self.river, inflows, names)
+        hedged = hedge.hedge(
+            self.river, traces, scenarios, hedge.Risk(risk_aversion, tail), **options
+        )
+        results = _warned(hedged.results)
+        return Hedge(results.status, results.message, results.benefit, hedged)
+
+    def backtest(
+        self,
+        start: str | datetime.date | int,
+        *,
+        horizon: int | None = None,
+        scenarios: int = 20,
+        risk_aversion: float = 0.0,
+        tail: float = 0.1,
+        schedule: Mapping[str, ArrayLike] | None = None,
+        period: int | None = None,
+        progress: Callable[[str], None] | None = None,
+        **options: Any,
+    ) -> Backtest:
+        """Replay the model's inflow from `start` under several policies, with no sight ahead.
+
+        Args:
+            start: a date, or the count of steps before it. Those steps are the first traces, and
+                `storage.initial` is the storage at `start`.
+            horizon: the steps that each plan looks ahead; by default a year.
+            scenarios: as in `hedge`, and at most the earlier years less one.
+            risk_aversion: as in `hedge`.
+            tail: as in `hedge`.
+            schedule: one more policy, as `simulate` takes it, for the replayed steps.
+            period: the steps in a year, for a model with no calendar.
+            progress: called with a few words at each step.
+            **options: passed to `ddpjax.solve`.
+        """
+        risk = hedge.Risk(risk_aversion, tail)
+        settings = backtest.Settings(
+            self.river.calendar.step_at(start), horizon, scenarios, risk, period
+        )
+        replayed = backtest.backtest(
+            self.river, settings, schedule, progress or (lambda news: None), **options
+        )
+        _warned(replayed.policies["perfect foresight"])
+        return Backtest(replayed)
+
+    def _plan(self, results: Results) -> Plan:
+        return Plan(
+            self, results.status, results.message, results.benefit, results.solution, results
+        )
+
+
+def _warned(results: Results) -> Results:
+    if not results.success:
+        warnings.warn(results.message, ddpjax.SolveWarning, stacklevel=3)
+    return results
+
+
+def solve_traces(
+    model: Model,
+    inflows: Mapping[str, ArrayLike],
+    names: Sequence[str] | None = None,
+    **options: Any,
+) -> Ensemble:
+    """Solve `model` for each trace, with perfect foresight of that trace.
+
+    Args:
+        model: the system. Reservoirs that `inflows` leaves out keep their own inflow.
+        inflows: by reservoir, (traces, steps) volumes for each step.
+        names: of the traces; by default their numbers.
+        **options: passed to `ddpjax.solve_ensemble`.
+    """
+    members = ensemble.solve(
+        model.river, ensemble.traces_of(model.river, inflows, names), **options
+    )
+    traces = pd.DataFrame(members.table)
+    if failed := int((traces["status"] != "converged").sum()):
+        text = f"{failed} of {len(traces)} traces failed, and the quantiles leave them out."
+        warnings.warn(text, ddpjax.SolveWarning, stacklevel=2)
+    return Ensemble(model, traces, members)

@@ -1,9 +1,11 @@
-"""The static half of a problem: its traced functions, shapes and dtype."""
+"""A problem as a static `Blueprint` and its `Data`.
 
-import collections
+The functions are traced on every call, since nothing else shows all that they read. Equal traces
+give equal blueprints, and so share compiled code.
+"""
+
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,24 +15,37 @@ import numpy as np
 from jax import Array
 
 from ..problem import FUNCTIONS, Problem, as_arrays
-from .closures import surroundings
+from ..tree import Tree
 from .function import TracedFunction, trace
 from .indices import IndexCheck
 from .layout import Layout
+from .params import Partition, Path, entry, free_entries, is_data, with_entries
 
 PyTree = Any
 
-_ARRAYS = (jax.Array, np.ndarray, np.generic, float, int, jax.core.Tracer)
 
-
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Blueprint:
-    """Problems with equal blueprints share one compiled solver."""
+class Shapes:
+    """All that is static in a problem but its functions.
+
+    The flat state is the user's, and then the free parameters, which each step hands on.
+    """
 
     horizon: int
     dtype: np.dtype
     state: Layout
     control: Layout
+    free: Layout  # of a list, in the order of `free_paths`
+    free_paths: tuple[Path, ...]
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Blueprint:
+    """Problems with equal blueprints share one compiled solver."""
+
+    shapes: Shapes
     traced: tuple[tuple[str, TracedFunction, Layout], ...]
 
     def __hash__(self) -> int:
@@ -38,7 +53,7 @@ class Blueprint:
 
     @functools.cached_property
     def _hash(self) -> int:
-        return hash((self.horizon, self.dtype, self.state, self.control, self.traced))
+        return hash((self.shapes, self.traced))
 
     @functools.cached_property
     def functions(self) -> dict[str, TracedFunction]:
@@ -49,154 +64,173 @@ class Blueprint:
         return {name: layout for name, _, layout in self.traced}
 
 
+class Nodes(NamedTuple):
+    """A `Tree` as arrays alone."""
+
+    parent: Array
+    probability: Array
+    leaves: Array
+
+
 class Data(NamedTuple):
     """The other half: every array, whether stated or closed over."""
 
     consts: dict[str, list[Array]]
-    params: list[Array]
+    inputs: Partition  # of params, the functions that are `Partial`s, and the guess of x₀
     initial_state: PyTree
     terminal_state: PyTree
     state_bounds: PyTree
     control_bounds: PyTree
+    free_params: list[tuple[PyTree, PyTree]] | None  # their bounds
+    nodes: Nodes | None
 
-
-class _Entry(NamedTuple):
-    blueprint: Blueprint
-    consts: dict[str, list[Any]]
-    surroundings: list[Any]
-    check_indices: IndexCheck
-
-
-_CACHE_SIZE = 64
-_cache: collections.OrderedDict[Any, _Entry] = collections.OrderedDict()
+    @property
+    def params(self) -> PyTree:
+        return self.inputs.joined()[0]
 
 
 def split(problem: Problem, controls: PyTree) -> tuple[Blueprint, Data]:
-    """Trace and check `problem`, unless one of the same functions and shapes came before."""
-    leaves, structure = jax.tree.flatten((problem, controls))
-    context = jax.enable_x64.value, jax.sharding.get_abstract_mesh()
-    key = structure, tuple(map(_signature, leaves)), context
+    """Trace and check `problem`."""
     functions = {
         name: function
         for name in (*FUNCTIONS, "control_bounds")
         if callable(function := getattr(problem, name))
     }
-    # The arrays of a Partial are inputs, like params, so new values need no new trace.
+    start = initial_state_of(problem)
+    shapes = _shapes(problem, start, controls)
+    # The arrays of a Partial are inputs, like params, so they can be batched.
     partials = {name: f for name, f in functions.items() if type(f) is jax.tree_util.Partial}
-    watched = [f.func if name in partials else f for name, f in functions.items()]
-    inputs = problem.params, partials
-    params = [leaf for leaf in jax.tree.leaves(inputs) if _is_data(leaf)]
+    moves = _start_is_free(problem, shapes)
+    inputs = Partition.of((problem.params, partials, start if moves else None))
+    traced, consts, outputs = [], {}, {}
 
-    entry = _cache.pop(key, None)
-    if entry is None or not _identical(entry.surroundings, surroundings(watched)):
-        blueprint, consts = _trace_all(problem, controls, functions, inputs, params)
-        check = _index_check(blueprint) if _has_tracer(consts) else None
-        check = check or IndexCheck(blueprint.functions, blueprint.horizon)
-        entry = _Entry(blueprint, consts, surroundings(watched), check)
-    if not _has_tracer((entry.consts, entry.surroundings)):
-        _cache[key] = entry
-        if len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
-    entry.check_indices(entry.consts, params)
-    fixed_bounds = None if "control_bounds" in functions else problem.control_bounds
-    return entry.blueprint, Data(
-        entry.consts,
-        params,
-        problem.initial_state,
+    def flat(name: str, arrays: list[Array], x: Array, u: Array, t: Array) -> list[Array]:
+        given, partials, assumed = inputs.joined(arrays)
+        x, chosen = (x[: shapes.state.size], x[shapes.state.size :]) if shapes.free.size else (x, x)
+        params = _with_free(given, chosen, shapes)
+        if moves and not name.startswith("terminal"):
+            x = x + _move_of_start(problem, params, assumed, t, shapes)
+        if name == "initial_state":
+            outputs[name] = shapes.state
+            return [shapes.state.flatten(initial_state_of(problem, params), shapes.dtype)]
+        arguments = [shapes.state.unflatten(x)]
+        if name == "control_bounds":
+            arguments += [t]
+        elif not name.startswith("terminal"):
+            arguments += [shapes.control.unflatten(u), t]
+        if problem.params is not None:
+            arguments += [params]
+        result = partials.get(name, functions[name])(*arguments)
+        outputs[name], found = _checked(name, result, shapes.state, shapes.control, shapes.dtype)
+        if name == "transition" and shapes.free.size:
+            return [jnp.concatenate([found[0], chosen])]
+        return found
+
+    for name in (*functions, *["initial_state"] * moves):
+        function, consts[name] = _trace(name, functools.partial(flat, name), inputs, shapes)
+        traced.append((name, function, outputs[name]))
+    blueprint, check_indices = _shared(Blueprint(shapes, tuple(traced)))
+    check_indices(consts, inputs.arrays)
+    tree = problem.horizon
+    return blueprint, Data(
+        consts,
+        inputs,
+        start,
         problem.terminal_state,
         problem.state_bounds,
-        fixed_bounds,
+        None if "control_bounds" in functions else problem.control_bounds,
+        [bounds for _, bounds in free_entries(problem.free_params)] or None,
+        Nodes(tree.parent, tree.probability, tree.leaves) if isinstance(tree, Tree) else None,  # type: ignore[arg-type]
     )
 
 
-@functools.lru_cache(maxsize=_CACHE_SIZE)
-def _index_check(blueprint: Blueprint) -> IndexCheck:
-    """Under `grad` every call traces anew; sharing the check spares a compilation each time."""
-    return IndexCheck(blueprint.functions, blueprint.horizon)
+@functools.lru_cache(maxsize=256)
+def _shared(blueprint: Blueprint) -> tuple[Blueprint, IndexCheck]:
+    """One object for equal blueprints, which then compare at once and compile one check."""
+    return blueprint, IndexCheck(blueprint.functions, blueprint.shapes.horizon)
 
 
-def _has_tracer(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def initial_state_of(problem: Problem, params: PyTree = None) -> PyTree:
+    """x₀, under these `params` or the problem's own."""
+    if not callable(problem.initial_state):
+        return problem.initial_state
+    if problem.params is None:
+        raise TypeError("initial_state is a function of params, but the problem has no params.")
+    return as_arrays(problem.initial_state(problem.params if params is None else params))
 
 
-def _identical(old: list[Any], new: list[Any]) -> bool:
-    return len(old) == len(new) and all(map(operator.is_, old, new))
+def _trace(
+    name: str, flat: Callable[..., Any], inputs: Partition, shapes: Shapes
+) -> tuple[TracedFunction, list[Any]]:
+    size = shapes.state.size + shapes.free.size
+    return trace(name, flat, inputs.arrays, size, shapes.control.size, shapes.dtype)
 
 
-def _is_data(leaf: Any) -> bool:
-    return isinstance(leaf, _ARRAYS) and not isinstance(leaf, np.str_)
+def _with_free(params: PyTree, chosen: Array, shapes: Shapes) -> PyTree:
+    if not shapes.free.size:
+        return params
+    return with_entries(params, shapes.free_paths, shapes.free.unflatten(chosen))
 
 
-def _signature(leaf: Any) -> Any:
-    if isinstance(leaf, float | int):
-        return type(leaf)
-    if _is_data(leaf):
-        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
-    try:
-        hash(leaf)
-    except TypeError:
-        raise TypeError(
-            f"The problem or guess holds a {type(leaf).__name__}, which JAX cannot take. "
-            "Convert it with jnp.asarray, or to a dict of arrays."
-        ) from None
-    return leaf
+def _start_is_free(problem: Problem, shapes: Shapes) -> bool:
+    if not callable(problem.initial_state) or not shapes.free.size:
+        return False
+    inputs = Partition.of(problem.params)
+
+    def start(arrays: list[Array], x: Array, u: Array, t: Array) -> Any:
+        params = _with_free(inputs.joined(arrays), x[shapes.state.size :], shapes)
+        return jax.tree.leaves(initial_state_of(problem, params))
+
+    return any(_trace("initial_state", start, inputs, shapes)[0].reads)
 
 
-def _working_dtype(problem: Problem, controls: PyTree) -> np.dtype:
-    """That of the initial state and the guess; JAX's default where neither has one."""
-    leaves = jax.tree.leaves((problem.initial_state, controls))
-    for leaf in leaves:
-        if not _is_data(leaf) or jnp.iscomplexobj(leaf):
-            raise TypeError(f"initial_state and the guess must hold real numbers, not {leaf!r}.")
-    floats = [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
-    return np.dtype(jnp.promote_types(jnp.result_type(float, *floats), jnp.float32))
+def _move_of_start(
+    problem: Problem, params: PyTree, assumed: PyTree, t: Array, shapes: Shapes
+) -> Array:
+    """The flat x₀ stays fixed at its guess, and the first steps add how far the true one moved."""
+    tree = problem.horizon
+    is_first = jnp.asarray(tree.parent < 0)[t] if isinstance(tree, Tree) else t == 0
+    true, fixed = (
+        shapes.state.flatten(start, shapes.dtype)
+        for start in (initial_state_of(problem, params), assumed)
+    )
+    return jnp.where(is_first, true - fixed, 0)
 
 
-def _control_layout(controls: PyTree, horizon: int) -> Layout:
-    if any(np.shape(leaf)[:1] != (horizon,) for leaf in jax.tree.leaves(controls)):
-        raise ValueError(
-            f"The guess has shape {Layout.of(controls)}, but needs one row for each of the "
-            f"{horizon} steps of the horizon, as in jnp.zeros(({horizon}, m))."
-        )
-    return Layout.of(controls, skip=1)
-
-
-def _trace_all(
-    problem: Problem,
-    controls: PyTree,
-    functions: dict[str, Callable[..., Any]],
-    inputs: PyTree,
-    params: list[Any],
-) -> tuple[Blueprint, dict[str, list[Any]]]:
-    dtype = _working_dtype(problem, controls)
-    state, control = Layout.of(problem.initial_state), _control_layout(controls, problem.horizon)
+def _shapes(problem: Problem, start: PyTree, controls: PyTree) -> Shapes:
+    paths = tuple(path for path, _ in free_entries(problem.free_params))
+    free = [entry(problem.params, path) for path in paths]
+    dtype = _working_dtype(start, controls)
+    if not all(map(is_data, jax.tree.leaves(free))):
+        raise TypeError(f"The entries that free_params names must hold numbers, but are {free!r}.")
+    state, control = Layout.of(start), _control_layout(controls, problem)
     if not state.size or not control.size:
         raise ValueError(
             "A problem needs at least one state and one control, but initial_state has shape "
             f"{state} and the guess {Layout.of(controls)}."
         )
-    traced, consts, outputs = [], {}, {}
+    return Shapes(problem.steps, dtype, state, control, Layout.of(free), paths)
 
-    def flat(name: str, values: list[Array], x: Array, u: Array, t: Array) -> list[Array]:
-        remaining = iter(values)
-        theta, partials = jax.tree.map(lambda v: next(remaining) if _is_data(v) else v, inputs)
-        arguments = [state.unflatten(x)]
-        if name == "control_bounds":
-            arguments += [t]
-        elif not name.startswith("terminal"):
-            arguments += [control.unflatten(u), t]
-        if problem.params is not None:
-            arguments += [theta]
-        result = partials.get(name, functions[name])(*arguments)
-        outputs[name], arrays = _checked(name, result, state, control, dtype)
-        return arrays
 
-    for name in functions:
-        function, consts[name] = trace(
-            name, functools.partial(flat, name), params, state.size, control.size, dtype
+def _working_dtype(start: PyTree, controls: PyTree) -> np.dtype:
+    """That of the initial state and the guess; JAX's default where neither has one."""
+    leaves = Partition.of((start, controls))
+    for leaf in (*leaves.others, *filter(jnp.iscomplexobj, leaves.arrays)):
+        if leaf is not None:
+            raise TypeError(f"initial_state and the guess must hold real numbers, not {leaf!r}.")
+    floats = [leaf for leaf in leaves.arrays if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+    return np.dtype(jnp.promote_types(jnp.result_type(float, *floats), jnp.float32))
+
+
+def _control_layout(controls: PyTree, problem: Problem) -> Layout:
+    steps = problem.steps
+    if any(np.shape(leaf)[:1] != (steps,) for leaf in jax.tree.leaves(controls)):
+        rows = "nodes of the tree" if isinstance(problem.horizon, Tree) else "steps of the horizon"
+        raise ValueError(
+            f"The guess has shape {Layout.of(controls)}, but needs one row for each of the "
+            f"{steps} {rows}, as in jnp.zeros(({steps}, m))."
         )
-        traced.append((name, function, outputs[name]))
-    return Blueprint(problem.horizon, dtype, state, control, tuple(traced)), consts
+    return Layout.of(controls, skip=1)
 
 
 def _checked(

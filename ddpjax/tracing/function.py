@@ -1,4 +1,4 @@
-"""One user function, traced once, with the arrays that it closes over lifted out as data."""
+"""One user function, as traced, with the arrays that it closes over lifted out as data."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .jaxprs import dependence, fingerprint, primitives_after
+from .jaxprs import closed_fingerprint, dependence, fingerprint, has_custom_rule, primitives_after
 
 _ARITHMETIC = frozenset(
     "add add_any sub neg mul div dot_general reduce_sum cumsum select_n convert_element_type copy "
@@ -23,15 +24,17 @@ class TracedFunction:
     def __init__(self, jaxpr: Any):
         self.jaxpr = jaxpr
         # A trace made under one device mesh cannot be evaluated under another.
-        self._fingerprint = fingerprint(jaxpr), jax.sharding.get_abstract_mesh()
-        self._hash = hash(self._fingerprint)
+        mesh = jax.sharding.get_abstract_mesh()
+        self._rules = self._derivatives() if has_custom_rule(jaxpr) else None
+        self.fingerprint = fingerprint(jaxpr), mesh, self._rules and closed_fingerprint(self._rules)
+        self._hash = hash(self.fingerprint)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
-            isinstance(other, TracedFunction) and self._fingerprint == other._fingerprint
+            isinstance(other, TracedFunction) and self.fingerprint == other.fingerprint
         )
 
     def __call__(
@@ -69,6 +72,30 @@ class TracedFunction:
         """Whether the Jacobian in x is the identity by construction, as in x + inflow − u."""
         jaxpr = self._slope((0,))
         return jaxpr.outvars[0] is jaxpr.invars[-1]
+
+    def _derivatives(self) -> Any:
+        """A trace of the first two derivatives in every input, which takes in any custom rule."""
+        shapes = [_like(var.aval) for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+        count = len(self.jaxpr.constvars)
+
+        def evaluate(inputs: list[Array]) -> list[Array]:
+            return jax.core.eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])
+
+        def differentiated(function: Callable[[list[Array]], Any], inputs: list[Array]) -> Any:
+            tangents = [
+                value
+                if jnp.issubdtype(value.dtype, jnp.inexact)
+                else np.zeros(value.shape, jax.float0)
+                for value in inputs
+            ]
+            return jax.jvp(function, (inputs,), (tangents,))
+
+        first = functools.partial(differentiated, evaluate)
+        try:
+            return jax.make_jaxpr(functools.partial(differentiated, first))(shapes)
+        except (TypeError, ValueError, NotImplementedError):
+            # Some input has no such derivative; x and u are checked when theirs is needed.
+            return None
 
     def _reads_of_slope(self, moved: tuple[int, ...]) -> frozenset[str]:
         jaxpr = self._slope(moved)

@@ -18,14 +18,14 @@ class _Known(NamedTuple):
 
     compute: Callable[[], Any]
     reads_time: bool = False
-    reads_params: bool = False
+    reads_data: bool = False
 
 
 class _Lookup(NamedTuple):
     name: str
     shape: tuple[int, ...]
     axis: int
-    reads_params: bool
+    reads_data: bool
 
 
 class IndexCheck:
@@ -59,8 +59,8 @@ class IndexCheck:
                     f"the horizon of {self._horizon}. JAX would repeat its last value in silence. "
                     "Lengthen the series, shorten the horizon, or index by t % length."
                 )
-        complete = len(jax.tree.leaves(known[1])) == len(params)
-        self._settled = complete and not any(lookup.reads_params for lookup in self._lookups)
+        complete = len(jax.tree.leaves(known)) == len(jax.tree.leaves((consts, list(params))))
+        self._settled = complete and not any(lookup.reads_data for lookup in self._lookups)
 
     def _indices(self, consts: Any, params: Any, t: Array) -> dict[int, tuple[Array, Array]]:
         found: dict[int, tuple[Array, Array]] = {}
@@ -69,11 +69,12 @@ class IndexCheck:
             def note(shape: Any, axis: int, size: int, index: _Known, name: str = name) -> None:
                 value = index.compute()
                 found[len(self._lookups)] = value.min(), value.max() + size - 1
-                self._lookups.append(_Lookup(name, shape, axis, index.reads_params))
+                self._lookups.append(_Lookup(name, shape, axis, index.reads_data))
 
-            inputs = [_given(leaf, reads_params=True) for leaf in params]
+            inputs = [_given(leaf, reads_data=True) for leaf in params]
             inputs += [None, None, _given(t, reads_time=True)]
-            _walk(function.jaxpr, [_given(leaf) for leaf in consts[name]], inputs, note)
+            closed_over = [_given(leaf, reads_data=True) for leaf in consts[name]]
+            _walk(function.jaxpr, closed_over, inputs, note)
         return found
 
 
@@ -114,7 +115,7 @@ def _deferred(equation: Any, operands: Sequence[Any]) -> _Known:
     return _Known(
         compute,
         any(operand.reads_time for operand in operands),
-        any(operand.reads_params for operand in operands),
+        any(operand.reads_data for operand in operands),
     )
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 def inlined(equation: Any) -> Any:
@@ -14,7 +16,10 @@ def inlined(equation: Any) -> Any:
 
 
 def fingerprint(jaxpr: Any) -> Hashable:
-    """Equal for two jaxprs only if they compute the same function of their inputs and consts."""
+    """Equal for two jaxprs only if they compute the same function of their inputs and consts.
+
+    It does not see custom derivative rules, which are Python functions until they are traced.
+    """
     numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> Hashable:
@@ -27,20 +32,45 @@ def fingerprint(jaxpr: Any) -> Hashable:
         (
             equation.primitive,
             tuple(map(name, (*equation.invars, *equation.outvars))),
-            tuple((key, _parameter(value)) for key, value in equation.params.items()),
+            tuple(
+                (key, _parameter(value))
+                for key, value in equation.params.items()
+                if key == "call_jaxpr" or equation.primitive.name not in _CUSTOM_RULES
+            ),
         )
         for equation in jaxpr.eqns
     )
     return inputs, equations, tuple(map(name, jaxpr.outvars))
 
 
+def closed_fingerprint(closed: Any) -> Hashable:
+    return fingerprint(closed.jaxpr), tuple(map(_contents, closed.consts))
+
+
+def _contents(array: Any) -> Hashable:
+    try:
+        values = np.asarray(array)
+    except TypeError:  # A tracer or a random key. The caller keeps it alive, and its id unique.
+        return id(array)
+    return values.dtype, values.shape, values.tobytes()
+
+
+def has_custom_rule(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in _CUSTOM_RULES
+        or any(map(has_custom_rule, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
 def _parameter(value: Any) -> Hashable:
     if isinstance(value, ClosedJaxpr):
-        # The caller keeps the jaxpr alive, so these ids stay unique.
-        return fingerprint(value.jaxpr), tuple(map(id, value.consts))
+        return closed_fingerprint(value)
     if isinstance(value, Jaxpr):
         return fingerprint(value)
-    if type(value) in (tuple, list):
+    if isinstance(value, np.ndarray):
+        return _contents(value)
+    if isinstance(value, tuple | list):
         return tuple(map(_parameter, value))
     try:
         hash(value)

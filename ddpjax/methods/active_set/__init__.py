@@ -9,16 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...flat.program import Program
 from ...numerics.box import Box
-from ...program import Program
+from ...numerics.staging import select, staged, when
 from ...solution import Residuals
 from ...status import RUNNING, Status
 from .. import scaling
-from ..base import Guess, Method, Result, Stopping, empty_history, select, when
+from ..base import Guess, Method, Result, Stopping, UnsupportedProblem, empty_history
 from ..interior_point import loop as interior_point
 from .descent import Descent
 from .stage import Reachable, Stages
 from .sweeps import nearest_feasible
+
+_HELPER_TOLERANCE = 0.1  # of `tol`, so that its multipliers can pass the test at another plan
 
 
 @functools.partial(
@@ -52,33 +55,51 @@ class ActiveSet(Method):
 
     def check(self, program: Program) -> None:
         if (reason := _obstacle(program)) is not None:
-            raise ValueError(f"ActiveSet cannot treat {reason}. Use ddpjax.InteriorPoint().")
+            raise UnsupportedProblem(
+                f"ActiveSet cannot treat {reason}. Use ddpjax.InteriorPoint()."
+            )
 
-    def run(self, program: Program, guess: Guess, stopping: Stopping) -> Result:
-        n, m = program.n, program.m
-        w = scaling.rollout(program, guess.controls)
-        scale = scaling.column_scale(program, w)
-        stages = Stages(program, _reachable(program, self.reachable), scale[: n + m])
-        descent = Descent(stages, stopping, self.second_order, self.gamma)
-        plan, feasible = nearest_feasible(stages, w[:, : n + m])
-        zero = jnp.zeros((), program.dtype)
-        rows = stages.excess(plan[0], jnp.int32(0)).shape[1]
-        unsolved = Result(
-            stages.point(
-                plan, jnp.zeros_like(plan[1:, :n]), jnp.zeros((program.horizon, rows), zero.dtype)
-            ),
-            program.losses(plan).sum(),
-            jnp.int32(RUNNING),
-            jnp.int32(0),
-            empty_history(stopping.capacity, program.dtype),
-            Residuals(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf),
-            jnp.zeros((program.horizon, m, n), zero.dtype),
-            scale,
-            scaling.loss_unit(program, Box.of(program.bounds), w, scale),
+    def run(self, program: Program, guess: Guess, stopping: Stopping, verbose: bool) -> Result:
+        return _run(
+            self, program, guess._replace(states=None, warm=None), stopping, _Verbose(verbose)
         )
-        if stages.is_box and not program.k:
-            return descent.run(plan, unsolved)
-        return _with_help(descent, w[:-1, n : n + m], plan, feasible, unsolved)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Verbose:
+    wanted: bool
+
+
+@staged
+def _run(
+    method: ActiveSet, program: Program, guess: Guess, stopping: Stopping, verbose: _Verbose
+) -> Result:
+    n, m, box = program.n, program.m, Box.of(program.bounds)
+    w = scaling.rollout(program, guess)
+    scale = scaling.column_scale(box, w, program.jacobian(w))
+    stages = Stages(program, _reachable(program, method.reachable), scale[: n + m])
+    descent = Descent(stages, stopping, method.second_order, method.gamma, verbose.wanted)
+    plan, feasible = nearest_feasible(stages, w[:, : n + m])
+    zero = jnp.zeros((), program.dtype)
+    rows = stages.excess(plan[0], jnp.int32(0)).shape[1]
+    points = [w] if program.traits.linear else [w, scaling.nudged(box, w, scale)]
+    unsolved = Result(
+        stages.point(
+            plan, jnp.zeros_like(plan[1:, :n]), jnp.zeros((program.horizon, rows), zero.dtype)
+        ),
+        program.losses(plan).sum(),
+        jnp.int32(RUNNING),
+        jnp.int32(0),
+        empty_history(stopping.capacity, program.dtype),
+        Residuals(zero + jnp.inf, zero + jnp.inf, zero + jnp.inf),
+        jnp.zeros((program.horizon, m, n), zero.dtype),
+        scale,
+        scaling.loss_unit(box, scale, *map(program.gradient, points)),
+    )
+    if stages.is_box and not program.k:
+        return descent.run(plan, unsolved)
+    return _with_help(descent, w[:-1, n : n + m], plan, feasible, unsolved)
 
 
 def _with_help(
@@ -111,11 +132,13 @@ def _with_help(
 
     def phase(result: Result, starting: Array) -> tuple[Result, None]:
         controls = jnp.where(starting, guess, result.point.w[:-1, n : n + m])
-        limits = Stopping(stopping.tol / 10, jnp.int32(stopping.capacity), stopping.capacity)
+        limits = Stopping(
+            _HELPER_TOLERANCE * stopping.tol, jnp.int32(stopping.capacity), stopping.capacity
+        )
         helper = when(
             jnp.where(starting, ~feasible, result.status == Status.STALLED),
             lambda _: interior_point.run(
-                program, Guess(controls, None), limits, until_feasible=starting
+                program, Guess(plan[0, :n], controls), limits, until_feasible=starting
             ),
             result,
         )
@@ -126,6 +149,10 @@ def _with_help(
 
 def _obstacle(program: Program) -> str | None:
     functions = program.blueprint.functions
+    if program.topology.branches is not None:
+        return "a Tree"
+    if program.topology.free:
+        return "free_params"
     for name in ("terminal_inequality", "terminal_equality"):
         if name in functions:
             return f"{name}, which no step's control enters"

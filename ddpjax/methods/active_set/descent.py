@@ -7,17 +7,40 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...flat.program import Point
 from ...numerics.box import Box
-from ...program import Point
+from ...numerics.staging import blank, select
 from ...status import RUNNING, Status
 from .. import optimality
-from ..base import Result, Stopping, blank, first_true, record, select
+from ..base import Result, Stopping, first_true, record, show
+from ..interior_point.certificates import CERTIFICATES
 from .stage import Stages
 from .sweeps import Backward, backward, forward
 
-_PATIENCE = 4
-_MOST_TRIES = 10
-_LARGEST_SHIFT = 1e8
+
+class DescentSettings(NamedTuple):
+    """Ours, but for γ, which the paper fixes at 20. Shifts are in loss per scale squared."""
+
+    patience: int = 4  # iterations that gain next to nothing, before STALLED
+    most_tries: int = 10  # of the forward pass
+    improvement: float = 0.99  # the factor on the best error that counts as progress
+    near_optimum: float = 1e3  # in √ε: below this error, the fall is lost in rounding
+    rounding_ulps: float = 10.0
+    least_zigzag_gain: float = 1e-5  # of the whole horizon's loss
+    first_shift: float = 1e-4
+    least_shift: float = 1e-12
+    shift_decrease: float = 1 / 8
+    shift_increase: float = 4.0
+    failed_shift: float = 1e-2  # the least after a failed search
+    failed_increase: float = 10.0
+    hopeless_shift: float = 1e2  # beyond it, a failed search counts against the patience
+    largest_shift: float = 1e8
+    gamma: float = 3.0  # in largest control bounds
+    least_of_gamma: float = 0.1  # for γ − p̄
+    least_price: float = 1e-2  # of the largest, for a control with no price of its own
+
+
+DESCENT = DescentSettings()
 
 
 class _State(NamedTuple):
@@ -35,6 +58,7 @@ class Descent:
     stopping: Stopping
     second_order: bool
     gamma: float | None
+    verbose: bool
 
     def run(self, plan: Array, result: Result) -> Result:
         zero = jnp.zeros((), plan.dtype)
@@ -43,7 +67,7 @@ class Descent:
             lambda state: state.result.status == RUNNING, self._step, first
         ).result
 
-    def judged(self, result: Result, point: Point) -> tuple[Result, optimality.Measure, Array]:
+    def judged(self, result: Result, point: Point) -> tuple[Result, optimality.Optimality, Array]:
         """`result` at `point`, its measure, and whether every function is finite there."""
         program = self.stages.program
         expansion = program.expand(point.w, point.y)
@@ -65,47 +89,60 @@ class Descent:
         gains = jnp.where(sound, sweep.gains, 0)
         result, now, finite = self.judged(state.result._replace(gains=gains), point)
         n, eps = self.stages.program.n, float(jnp.finfo(shift.dtype).eps)
-        fled = (jnp.abs(state.plan[:, n:]) / self.stages.scale[None, n:]).max() > eps**-0.7
+        if self.verbose:
+            show(result.history, result.iterations)
+        longest = (jnp.abs(state.plan[:, n:]) / self.stages.scale[None, n:]).max()
         status = first_true(
             (~finite, Status.NON_FINITE),
             (sound & (now.error <= tol), Status.CONVERGED),
-            (fled, Status.UNBOUNDED),
-            (~sound | (state.idle >= _PATIENCE), Status.STALLED),
+            (longest > eps**-CERTIFICATES.divergence_exponent, Status.UNBOUNDED),
+            (~sound | (state.idle >= DESCENT.patience), Status.STALLED),
             (result.iterations >= self.stopping.max_iterations, Status.MAX_ITERATIONS),
             otherwise=RUNNING,
         )
         rounding = (
-            10 * eps * (jnp.abs(self.stages.program.losses(state.plan)).sum() + now.yardstick.loss)
+            DESCENT.rounding_ulps
+            * eps
+            * (jnp.abs(self.stages.program.losses(state.plan)).sum() + now.scales.loss)
         )
         # Close to the optimum the fall is below rounding, and only the residuals can show it.
-        improving = now.error < 0.99 * state.best_error
-        closing = improving & (now.error < 1e3 * eps**0.5)
+        improving = now.error < DESCENT.improvement * state.best_error
+        closing = improving & (now.error < DESCENT.near_optimum * eps**0.5)
         ceiling = now.objective + jnp.where(closing, rounding, -rounding)
         plan, objective = self._search(state.plan, sweep, ceiling, status == RUNNING)
         moved = objective <= ceiling
         # Where state limits couple the steps, the end is a zigzag that gains next to nothing.
-        slight = jnp.maximum(tol, 1e-5 * len(plan)) if self.stages.limits_state else tol
-        idle = (now.objective - objective < slight * now.yardstick.loss) & ~improving
+        slight = (
+            jnp.maximum(tol, DESCENT.least_zigzag_gain * len(plan))
+            if self.stages.limits_state
+            else tol
+        )
+        idle = (now.objective - objective < slight * now.scales.loss) & ~improving
         return _State(
             select(moved, plan, state.plan),
             result._replace(status=status, iterations=result.iterations + moved),
-            jnp.where(moved, 0, jnp.maximum(10 * shift, 1e-2)),
+            jnp.where(moved, 0, jnp.maximum(DESCENT.failed_increase * shift, DESCENT.failed_shift)),
             jnp.where(shift > 0, shift, state.last_shift),
             jnp.minimum(now.error, state.best_error),
-            jnp.where(moved, jnp.where(idle, state.idle + 1, 0), state.idle + (shift > 1e2)),
+            jnp.where(
+                moved,
+                jnp.where(idle, state.idle + 1, 0),
+                state.idle + (shift > DESCENT.hopeless_shift),
+            ),
         )
 
     def _linear_curvature(self, plan: Array) -> Array:
         """The paper's |c| / (γ − p̄), which makes a linear loss c·p strictly convex."""
         program, n = self.stages.program, self.stages.program.n
         scale, controls = self.stages.scale[None, n:], plan[:-1, n:]
-        if not program.is_linear and self.gamma is None:
+        if not program.traits.linear and self.gamma is None:
             return jnp.zeros_like(controls)
         prices = jnp.abs(jax.vmap(jax.grad(program.loss))(plan[:-1], program.steps))
-        # A control with no price of its own still needs some curvature.
-        least = 1e-2 * (prices * self.stages.scale[None]).max() / scale
-        gamma = 3 * scale.max() if self.gamma is None else self.gamma
-        return jnp.maximum(prices[:, n:], least) / jnp.maximum(gamma - controls, 0.1 * gamma)
+        least = DESCENT.least_price * (prices * self.stages.scale[None]).max() / scale
+        gamma = DESCENT.gamma * scale.max() if self.gamma is None else self.gamma
+        return jnp.maximum(prices[:, n:], least) / jnp.maximum(
+            gamma - controls, DESCENT.least_of_gamma * gamma
+        )
 
     def _convex_sweep(self, state: _State) -> tuple[Backward, Array]:
         """The backward pass, with the least shift found that makes every stage QP convex."""
@@ -118,13 +155,16 @@ class Descent:
 
         def attempt(carry: tuple[Backward, Array, Array]) -> tuple[Backward, Array, Array]:
             shift = carry[2]
-            resumed = jnp.where(
-                state.last_shift > 0, jnp.maximum(state.last_shift / 8, 1e-12), 1e-4
+            lowered = jnp.maximum(DESCENT.shift_decrease * state.last_shift, DESCENT.least_shift)
+            resumed = jnp.where(state.last_shift > 0, lowered, DESCENT.first_shift)
+            return (
+                sweep(shift),
+                shift,
+                jnp.where(shift > 0, DESCENT.shift_increase * shift, resumed),
             )
-            return sweep(shift), shift, jnp.where(shift > 0, 4 * shift, resumed)
 
         found, shift, _ = lax.while_loop(
-            lambda carry: ~carry[0].solved.all() & (carry[2] < _LARGEST_SHIFT),
+            lambda carry: ~carry[0].solved.all() & (carry[2] < DESCENT.largest_shift),
             attempt,
             (blank(sweep, state.shift), state.shift, state.shift),
         )
@@ -153,7 +193,7 @@ class Descent:
             )
 
         found, objective, _ = lax.while_loop(
-            lambda carry: wanted & ~(carry[1] <= ceiling) & (carry[2] < _MOST_TRIES),
+            lambda carry: wanted & ~(carry[1] <= ceiling) & (carry[2] < DESCENT.most_tries),
             attempt,
             (plan, jnp.full((), jnp.inf, plan.dtype), jnp.int32(0)),
         )

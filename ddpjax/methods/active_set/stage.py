@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...flat.program import Point, Program
 from ...numerics.box_qp import box_qp
 from ...numerics.small import inverse_root, matvec, vecmat
 from ...numerics.stage_qp import StageSolution, stage_qp
-from ...program import Point, Program
 
 _GENERAL = ("inequality", "equality")
 
@@ -51,7 +51,7 @@ class Stages:
 
     @property
     def is_free(self) -> bool:
-        return self.is_box and not self.program.bounded
+        return self.is_box and not self.program.traits.bounded
 
     def excess(self, v: Array, t: Array) -> Array:
         """(2, rows): each row's value less its low and its high limit."""
@@ -113,5 +113,7 @@ class Stages:
         return Point(
             jnp.clip(jnp.concatenate([v, program.row_values(v)], 1), *program.bounds),
             jnp.pad(jnp.concatenate([costates + on_states, on_rows], 1), last),
-            jnp.where(jnp.isfinite(program.bounds) & ~program.fixed[None], z, 0),
+            jnp.where(
+                jnp.isfinite(program.bounds) & ~(program.bounds[0] == program.bounds[1])[None], z, 0
+            ),
         )

@@ -10,6 +10,10 @@ from ...numerics.small import add_diagonal, inverse_root, matmul, matvec, transp
 from ...numerics.stage_qp import feedback
 from .stage import Limits, Stages
 
+# Ours: a limit within ε^exponent is touched, and is given this many times Q_pp's own curvature.
+_NEAR_EXPONENT = 0.6
+_STIFFNESS = 100
+
 
 class Quadratic(NamedTuple):
     slope: Array
@@ -66,7 +70,7 @@ def backward(stages: Stages, plan: Array, added: Array, second_order: bool) -> B
         found = stages.minimise(curvature[n:, n:], slope[n:], limits)
 
         at_high = found.active > 0
-        if second_order and not program.is_linear:
+        if second_order and not program.traits.linear:
             # The rows are affine in p, so their curvature leaves Q_pp and the step as they are.
             pull = jnp.stack([~at_high, at_high]) * found.multipliers[None]
             curvature += jax.hessian(lambda v: (pull * stages.excess(v, t)).sum())(v)
@@ -90,13 +94,13 @@ def _stiffened(curvature: Array, limits: Limits, drifts: Array, scale: Array) ->
     It changes nothing along them, so convergence stays quadratic at an optimum that they hold.
     """
     n = drifts.shape[2]
-    near = float(jnp.finfo(scale.dtype).eps) ** 0.6 * limits.size
+    near = float(jnp.finfo(scale.dtype).eps) ** _NEAR_EXPONENT * limits.size
     at_high = limits.high <= near
     lengths = ((limits.rows * scale[None]) ** 2).sum(1)
     touched = (at_high | (limits.low >= -near)) & (lengths > 0)
     normals = jnp.concatenate([jnp.where(at_high[:, None], drifts[1], drifts[0]), limits.rows], 1)
     normals = jnp.where(touched[:, None], normals / jnp.sqrt(lengths)[:, None], 0)
-    stiffness = 100 * jnp.abs(curvature[n:, n:] * scale[None] * scale[:, None]).max()
+    stiffness = _STIFFNESS * jnp.abs(curvature[n:, n:] * scale[None] * scale[:, None]).max()
     convex = jnp.isfinite(inverse_root(curvature[n:, n:]).sum())
     return curvature + jnp.where(convex, 0, stiffness) * transposed_matmul(normals, normals)
 

@@ -5,8 +5,9 @@ import math
 
 import jax
 
-from ...affine import AffineProgram
-from ...program import Program
+from ...flat.affine import AffineProgram
+from ...flat.program import Form, Program
+from ...numerics.staging import staged
 from ..base import Guess, Method, Result, Stopping
 from . import loop
 
@@ -33,7 +34,11 @@ class InteriorPoint(Method):
     def smoothing(self) -> float:
         return self.barrier
 
-    def run(self, program: Program, guess: Guess, stopping: Stopping) -> Result:
-        if program.is_exactly_linear:
-            program = AffineProgram.of(program)
-        return loop.run(program, guess, stopping, self.barrier)
+    def run(self, program: Program, guess: Guess, stopping: Stopping, verbose: bool) -> Result:
+        form: Form = _affine(program) if program.is_exactly_linear else program
+        return loop.run(form, guess, stopping, self.barrier, verbose=verbose)
+
+
+@staged
+def _affine(program: Program) -> AffineProgram:
+    return AffineProgram.of(program)

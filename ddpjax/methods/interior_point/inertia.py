@@ -1,30 +1,48 @@
-"""Add curvature until the Newton system is convex where the constraints leave freedom."""
+"""Inertia correction: add curvature until the system is convex where the constraints leave freedom."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from ...numerics.newton import System
-from ..base import blank
+from ...numerics.shapes import Count, Scalar
+from ...numerics.staging import blank
 
-_MOST_TRIES = 40
+
+class InertiaSettings(NamedTuple):
+    """Wächter and Biegler (2006), section 3.1.
+
+    Our factors of growth are smaller than their 8 and 100, since a Riccati sweep ends at its first
+    failed pivot, which makes a try cheap.
+    """
+
+    first_shift: float = 1e-4  # δ_w⁰
+    decrease: float = 1 / 6  # κ_w⁻; theirs is 1/3
+    increase: float = 4.0  # κ_w⁺
+    first_increase: float = 30.0  # κ̄_w⁺
+    share_on_states: float = 0.1  # ours: it is the controls that need it, and states add up
+    most_tries: int = 40
+
+
+INERTIA = InertiaSettings()
 
 
 def convexified(
-    factorise: Callable[[Array], System], first: Array, last: Array, unit: Array
-) -> tuple[System, Array]:
+    factorise: Callable[[Scalar], System], first: Scalar, last: Scalar, unit: Scalar
+) -> tuple[System, Scalar]:
     """Try the shift `first`, then a fraction of the `last` one that worked, then ever more."""
 
-    def attempt(carry: tuple[System, Array, Array]) -> tuple[System, Array, Array]:
+    def attempt(carry: tuple[System, Scalar, Count]) -> tuple[System, Scalar, Count]:
         _, shift, tries = carry
-        resumed = jnp.where(last > 0, last / 6, 1e-4 * unit)
-        raised = jnp.where(shift > 0, shift * jnp.where(last > 0, 4, 30), resumed)
-        shift = jnp.where(tries == 0, first, raised)
+        resumed = jnp.where(last > 0, INERTIA.decrease * last, INERTIA.first_shift * unit)
+        growth = jnp.where(last > 0, INERTIA.increase, INERTIA.first_increase)
+        shift = jnp.where(tries == 0, first, jnp.where(shift > 0, growth * shift, resumed))
         return factorise(shift), shift, tries + 1
 
     system, shift, _ = lax.while_loop(
-        lambda carry: ~carry[0].convex & (carry[2] < _MOST_TRIES),
+        lambda carry: ~carry[0].convex & (carry[2] < INERTIA.most_tries),
         attempt,
         (blank(factorise, first), first, jnp.int32(0)),
     )

@@ -1,71 +1,124 @@
 """The iteration for a linear program: Mehrotra's predictor and corrector, with no line search."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from ...numerics.box import longest_step
+from ...flat.affine import AffineProgram
+from ...flat.program import Form, Point
+from ...numerics.box import fraction_to_boundary
 from ...numerics.newton import System
+from ...numerics.one_kernel import fused
 from ...numerics.reductions import all_finite
-from ...program import Point
-from ...status import RUNNING
-from ..base import select
-from .direction import Direction, Local, advance, beyond, direction, factorise, forecast, tolerated
-from .iteration import PATIENCE, Iteration, State
-from .verdicts import is_ray, proves_infeasible
+from ...numerics.shapes import Constraints, Count, Flag, Scalar, Sides
+from ...numerics.staging import in_python, select, staged
+from .certificates import is_ray, proves_infeasible
+from .direction import CORRECTOR_MARGIN, Direction, Local, advance, direction, factorise, mehrotra
+from .iteration import Iterate, Setup, examine, judged
+from .no_interior import is_crushed, left_open
 
 
-class LinearIteration(Iteration):
-    def move(self, state: State, local: Local, least_barrier: Array) -> State:
-        loss, tol = local.measure.yardstick.loss, self.stopping.tol
-        eps = float(jnp.finfo(loss.dtype).eps)
-        status = self.status(
-            state,
-            local,
-            diverted=state.fled,
-            infeasible=proves_infeasible(local, local.point.y, 1e-2 / eps**0.5, tol),
-            unbounded=state.fled & (local.measure.residuals.primal <= tol),
-            stuck=False,
-        )
-        system = factorise(local, state.shift)
+class LinearSettings(NamedTuple):
+    """Ours, but for the fraction to the boundary (Nocedal and Wright 2006, section 14.2)."""
 
-        def attempt() -> tuple[Point, Array, Array]:
-            moved = _step(local, system, least_barrier)
-            # Rounding alone can break the factorisation; a trace of curvature mends it.
-            fine = system.convex & all_finite(moved.w, moved.y)
-            raised = jnp.maximum(100 * state.shift, 1e3 * eps * loss)
-            # A ray proves nothing without a feasible point: start again, and seek one alone.
-            jammed = (state.idle > 2 * PATIENCE) & (local.measure.residuals.dual > 1e-3)
-            ray = fine & is_ray(local, self.first, moved.w, jammed)
-            point = select(ray, self.first.point, select(fine, moved, state.point))
-            return point, jnp.where(fine, ~ray * state.shift / 3, raised), state.fled | ray
-
-        stay = state.point, state.shift, state.fled
-        point, shift, fled = lax.cond(status == RUNNING, attempt, lambda: stay)
-        factor = system.factor.root, system.factor.coupling
-        state = state._replace(idle=jnp.where(fled == state.fled, state.idle, 0))
-        return state._replace(point=point, status=status, factor=factor, shift=shift, fled=fled)
+    least_fraction: float = 0.99  # η, which nears 1 as σ nears 0
+    most_fraction: float = 0.9999
+    farkas_reach: float = 1e-2  # in sizes / √ε: how far off a feasible point must be ruled out
+    first_shift_ulps: float = 1e3
+    shift_increase: float = 100.0
+    shift_decrease: float = 1 / 3
+    stagnant_after: int = 30  # iterations with no progress
+    stagnant_dual_error: float = 1e-3
 
 
-def _step(local: Local, system: System, least_barrier: Array) -> Point:
-    residuals = local.expansion.residuals
+LINEAR = LinearSettings()
 
-    def straight(_: Direction) -> tuple[Array, Array, Array]:
-        return least_barrier, jnp.zeros_like(local.distances), residuals
 
-    def corrected(affine: Direction) -> tuple[Array, Array, Array]:
-        barrier, second_order = forecast(local, affine)
-        # At the last barrier value the predictor aims past the goal, and its correction misleads.
-        second_order = jnp.where(local.barrier > 3 * least_barrier, second_order, 0)
-        barrier = jnp.maximum(barrier, least_barrier)
-        return barrier, barrier - second_order, beyond(residuals, tolerated(local, barrier))
+class State(NamedTuple):
+    iterate: Iterate
+    found_ray: Flag  # after which the loss is dropped, to seek a feasible point
 
-    def aim(number: Array, last: tuple[Direction, Array]) -> tuple[Direction, Array]:
-        barrier, targets, to_close = lax.cond(number == 0, straight, corrected, last[0])
+
+def first(setup: Setup, iterate: Iterate) -> State:
+    return State(iterate, jnp.bool_(False))
+
+
+def iteration(program: Form, setup: Setup, state: State) -> State:
+    alone = in_python() and isinstance(program, AffineProgram)
+    return (_as_one_kernel if alone else _iteration)(program, setup, state)
+
+
+@staged
+def _as_one_kernel(program: Form, setup: Setup, state: State) -> State:
+    return fused(lambda: _iteration(program, setup, state))
+
+
+@staged
+def _iteration(program: Form, setup: Setup, state: State) -> State:
+    (iterate, found_ray), tol = state, setup.stopping.tol
+    expansion = program.expand(iterate.point.w, iterate.point.y)
+    expansion = expansion._replace(gradient=jnp.where(found_ray, 0, expansion.gradient))
+    iterate, local = examine(setup, iterate, expansion)
+    eps, residuals = float(jnp.finfo(tol.dtype).eps), local.optimality.residuals
+    iterate = judged(
+        setup,
+        iterate,
+        local,
+        diverted=found_ray,
+        infeasible=proves_infeasible(local, local.point.y, LINEAR.farkas_reach / eps**0.5, tol),
+        unbounded=found_ray & (residuals.primal <= tol),
+        stuck=False,
+    )
+    system = factorise(local, iterate.shift)
+
+    def attempt() -> tuple[Point, Scalar, Flag, Flag]:
+        crushed = iterate.no_interior | is_crushed(setup, local)
+        moved = _step(setup, local, system, crushed)
+        # Rounding alone can break the factorisation; a trace of curvature mends it.
+        fine = system.convex & all_finite(moved.w, moved.y)
+        least = LINEAR.first_shift_ulps * eps * local.loss
+        raised = jnp.maximum(LINEAR.shift_increase * iterate.shift, least)
+        # A ray proves nothing without a feasible point: start again, and seek one alone.
+        stagnant = iterate.idle > LINEAR.stagnant_after
+        stagnant &= residuals.dual > LINEAR.stagnant_dual_error
+        ray = fine & is_ray(local, setup.first, moved.w, stagnant)
+        point = select(ray, setup.first.point, select(fine, moved, iterate.point))
+        shift = jnp.where(fine, ~ray * iterate.shift * LINEAR.shift_decrease, raised)
+        return point, shift, found_ray | ray, crushed
+
+    stay = iterate.point, iterate.shift, found_ray, iterate.no_interior
+    point, shift, ray, crushed = lax.cond(iterate.running, attempt, lambda: stay)
+    iterate = iterate._replace(
+        point=point,
+        factor=(system.factor.root, system.factor.coupling),
+        shift=shift,
+        idle=jnp.where(ray == found_ray, iterate.idle, 0),
+        no_interior=crushed,
+    )
+    return State(iterate, ray)
+
+
+def _step(setup: Setup, local: Local, system: System, crushed: Flag) -> Point:
+    residuals, least = local.expansion.residuals, setup.least_barrier(local)
+
+    def predictor(_: Direction) -> tuple[Scalar, Sides, Constraints]:
+        return least, jnp.zeros_like(local.distances), residuals
+
+    def corrector(affine: Direction) -> tuple[Scalar, Sides, Constraints]:
+        barrier, term = mehrotra(local, affine)
+        term = jnp.where(local.duality_measure > CORRECTOR_MARGIN * least, term, 0)
+        barrier = jnp.maximum(barrier, least)
+        return barrier, barrier - term, residuals - left_open(setup, local, crushed, barrier)
+
+    def aim(number: Count, last: tuple[Direction, Scalar]) -> tuple[Direction, Scalar]:
+        barrier, targets, to_close = lax.cond(number == 0, predictor, corrector, last[0])
         return direction(local, system, targets, to_close), barrier
 
     # A loop, so that the sweeps are compiled once for both.
-    found, barrier = lax.fori_loop(0, 2, aim, (Direction.nowhere(local.point), least_barrier))
-    fraction = jnp.clip(1 - barrier / local.barrier, 0.99, 0.9999)
-    fraction = jnp.where(local.barrier > 0, fraction, 1)
-    primal, dual = (longest_step(rate, fraction) for rate in found[1:])
+    found, barrier = lax.fori_loop(0, 2, aim, (Direction.zero(local.point), least))
+    fraction = 1 - barrier / local.duality_measure
+    fraction = jnp.clip(fraction, LINEAR.least_fraction, LINEAR.most_fraction)
+    fraction = jnp.where(local.duality_measure > 0, fraction, 1)
+    primal, dual = (fraction_to_boundary(rate, fraction) for rate in found[1:])
     return advance(local, found.step, primal, dual, dual)

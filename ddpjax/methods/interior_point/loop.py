@@ -1,36 +1,91 @@
 """One solve: the start, and then the iteration that suits the program."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import functools
+from types import ModuleType
+from typing import Any
 
-from ...affine import AffineProgram
-from ...numerics.box import Box
+import jax.numpy as jnp
+
+from ...flat.affine import AffineProgram
+from ...flat.program import Form, Point
+from ...numerics import riccati, staging
 from ...numerics.one_kernel import fused
-from ...program import Program
-from ...status import RUNNING
-from ..base import Guess, Result, Stopping, select
-from . import leap
-from .linear import LinearIteration
-from .nonlinear import NonlinearIteration
+from ...numerics.shapes import Flag
+from ...numerics.staging import staged
+from ...numerics.topology import Topology
+from ...solution import Residuals
+from ...tracing.blueprint import Shapes
+from ..base import Guess, Result, Stopping, show
+from . import linear, warm_start
+from .iteration import Iterate, Setup
+from .nonlinear import iteration as nonlinear
 from .start import start
 
 
 def run(
-    program: Program,
+    program: Form,
     guess: Guess,
     stopping: Stopping,
     smoothing: float = 0.0,
-    until_feasible: Array | bool = False,
+    until_feasible: Flag | None = None,
+    verbose: bool = False,
 ) -> Result:
-    box = Box.of(program.bounds, program.bounded)
-    # Only an `AffineProgram` keeps the user's code out of the loop, as a kernel requires.
-    compact = fused if isinstance(program, AffineProgram) else lambda function: function()
-    first = compact(lambda: start(program, guess, box, stopping.tol))
-    kind = LinearIteration if program.is_linear else NonlinearIteration
-    loop = kind(program, box, first, stopping, smoothing, until_feasible)
-    state = loop.init()
-    if not smoothing and first.leap is not None and first.leaps is not None:
-        leaps = leap.Leaps(first.leaps, jnp.int32(first.point.z.size))
-        state = state._replace(point=select(first.leaps > 0, first.leap, first.point), leaps=leaps)
-    last = compact(lambda: lax.while_loop(lambda state: state.status == RUNNING, loop.step, state))
-    return loop.finish(last)
+    # Only an `AffineProgram` keeps the user's code out of a piece, as one kernel requires.
+    is_affine = isinstance(program, AffineProgram)
+    box, first, steps = (_begin_at_once if is_affine else _begin)(program, guess, stopping)
+    setup = Setup(program.traits, box, first, stopping, until_feasible, smoothing)
+    state = _first_state(program.shapes, setup)
+    iteration: Any = functools.partial(_kind(setup).iteration, program, setup)
+    if steps is not None and not smoothing:
+        state = nonlinear.from_warm_start(state, steps)
+
+    def body(state: Any) -> Any:
+        state = iteration(state)
+        if verbose:
+            show(state.iterate.history, state.iterate.iteration)
+        return state
+
+    def loop() -> Any:
+        return staging.while_loop(lambda state: state.iterate.running, body, state)
+
+    last = fused(loop) if is_affine and not staging.in_python() else loop()
+    return _result(setup, program.topology, last.iterate)
+
+
+def _kind(setup: Setup) -> ModuleType:
+    return linear if setup.traits.linear else nonlinear
+
+
+def _begin(program: Form, guess: Guess, stopping: Stopping) -> Any:
+    box, plan, first = start(program, guess)
+    if guess.warm is None:
+        return box, first, None
+    return box, *warm_start.start(program, box, guess.warm._replace(w=plan), first, stopping.tol)
+
+
+@staged
+def _begin_at_once(program: Form, guess: Guess, stopping: Stopping) -> Any:
+    return fused(lambda: _begin(program, guess, stopping))
+
+
+@staged
+def _first_state(shapes: Shapes, setup: Setup) -> Any:
+    n = shapes.state.size + shapes.free.size
+    return _kind(setup).first(setup, Iterate.first(setup, n, shapes.control.size))
+
+
+@staged
+def _result(setup: Setup, topology: Topology, last: Iterate) -> Result:
+    objective, *residuals = last.history[last.iteration]
+    w, y, z = last.point
+    return Result(
+        Point(w, y, z if len(z) else jnp.zeros_like(setup.box.bounds)),
+        objective,
+        last.status,
+        last.iteration,
+        last.history,
+        Residuals(*residuals),
+        riccati.gains(*last.factor, topology.ends),
+        setup.first.scale,
+        setup.first.loss_unit,
+    )

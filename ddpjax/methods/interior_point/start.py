@@ -3,83 +3,96 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from ...numerics.box import Box, net
-from ...program import Point, Program
-from .. import optimality, scaling
-from ..base import Guess, select
-from ..scaling import column_scale, inside, rollout, room
-from . import leap
+from ...flat.program import Form, Point, Traits
+from ...numerics.box import Box
+from ...numerics.newton import Expansion, Jacobian
+from ...numerics.reductions import largest
+from ...numerics.shapes import Columns, Constraints, Scalar, Variables
+from ...numerics.staging import staged
+from .. import scaling
+from ..base import Guess
+
+
+class StartSettings(NamedTuple):
+    push: float  # κ₁ of Wächter and Biegler (2006): how far inside its bounds a variable starts
+    barrier: float  # μ₀, in units of one step's loss
+
+
+# A linear program is solved fastest from deep inside; elsewhere the guess picks the optimum.
+# The paper's push of 0.01 took more iterations on our benchmarks.
+LINEAR, NONLINEAR = StartSettings(0.3, 0.3), StartSettings(0.1, 0.1)
+_LEAST_PUSH = 1e-2  # of the usual one, however small the guess is beside its bounds
 
 
 class Start(NamedTuple):
     point: Point
-    scale: Array
-    loss_unit: Array
-    barrier: Array
-    leap: Point | None = None  # from a warm start: where to try whole steps from
-    leaps: Array | None = None  # and how many
+    residuals: Constraints
+    scale: Columns
+    loss_unit: Scalar
+    barrier: Scalar
 
 
-def start(program: Program, guess: Guess, box: Box, tol: Array) -> Start:
-    cold = rollout(program, guess.controls)
+@staged
+def expand(program: Form, w: Variables, y: Constraints, weight: Scalar) -> Expansion:
+    """The one compiled piece that holds the user's derivatives."""
+    return program.expand(w, y, weight)
+
+
+def start(program: Form, guess: Guess) -> tuple[Box, Variables, Start]:
+    """The bounds, the guess as a plan, and the first iterate."""
+    box, plan, y, one = _plan(program, guess)
+    scale, w, nudged = _pushed(program.traits, box, plan, expand(program, plan, y, one).jacobian)
+    at_start = expand(program, w, y, one)
+    other = at_start if program.traits.linear else expand(program, nudged, y, one)
+    return box, plan, _first(program.traits, box, w, scale, at_start, other.gradient)
+
+
+@staged
+def _plan(program: Form, guess: Guess) -> tuple[Box, Variables, Constraints, Scalar]:
+    box, w = Box.of(program.bounds, program.traits.bounded), scaling.rollout(program, guess)
     if guess.warm is not None:
-        cold = jnp.where(jnp.isfinite(guess.warm.w).all(), box.clip(guess.warm.w), cold)
-    scale = column_scale(program, cold)
-    # A linear program is solved fastest from deep inside; elsewhere the guess picks the optimum.
-    push = 0.3 if program.is_linear else 0.1
-    w = inside(box, cold, push * room(box, scale))
-    w = _with_slacks(program, box, w, push * room(box, scale))
-    loss_unit = scaling.loss_unit(program, box, w, scale)
-    barrier = (0.3 if program.is_linear else 0.1) * loss_unit
-    y = jnp.zeros((len(w), program.n + program.k), w.dtype)
-    point = Point(w, y, box.central(barrier, box.distances(w)))
-    first = Start(point, scale, loss_unit, barrier)
-    return (
-        first
-        if guess.warm is None
-        else _warm(program, guess.warm._replace(w=cold), box, first, tol)
-    )
+        w = jnp.where(jnp.isfinite(guess.warm.w).all(), box.clip(guess.warm.w), w)
+    return box, w, jnp.zeros_like(w[:, program.m :]), jnp.ones((), w.dtype)
 
 
-def _with_slacks(program: Program, box: Box, w: Array, margin: Array) -> Array:
-    if not program.k:
-        return w
-    w = jnp.concatenate([w[:, : program.n + program.m], program.row_values(w)], 1)
-    return inside(box, w, margin)
+def _settings(traits: Traits) -> StartSettings:
+    return LINEAR if traits.linear else NONLINEAR
 
 
-def _warm(program: Program, warm: Point, box: Box, cold: Start, tol: Array) -> Start:
-    """Back off from an earlier solution, as far as it is wrong for this program."""
-    width = room(box, cold.scale)
-    w = inside(box, warm.w, 1e-4 * tol * width)
-    w = _with_slacks(program, box, w, 1e-4 * tol * width)
-    point = Point(w, warm.y, jnp.where(box.present, jnp.maximum(warm.z[: len(box.present)], 0), 0))
-    expansion = program.expand(point.w, point.y)
-    now = optimality.measure(expansion, point, box, cold.scale, cold.loss_unit)
-    size, loss = now.yardstick.size, now.yardstick.loss
-    distances = box.distances(w)
-    errors = (
-        (jnp.abs(expansion.residuals) / now.yardstick.constraint_size).max(1)
-        + (jnp.abs(now.slope - net(point.z)) * size).max(1) / loss
-        + (distances * point.z).max((0, 2), initial=0) / loss
-    )
-    level = jnp.where(now.error <= tol, 1e-4 * tol, jnp.minimum(0.3 * errors.mean(), 0.1))
-    barrier = level * loss
+@staged
+def _pushed(
+    traits: Traits, box: Box, w: Variables, jacobian: Jacobian
+) -> tuple[Columns, Variables, Variables]:
+    scale = scaling.column_scale(box, w, jacobian)
+    room = scaling.room(box, scale)
+    if not traits.linear:
+        # A guess of 1 between 0.1 and 100 is well inside. Pushed to 10, it would be another guess.
+        seen = largest(jnp.abs(w), 0)[None]
+        least = jnp.maximum(_LEAST_PUSH * room, NONLINEAR.push * jnp.minimum(room, 1))
+        room = jnp.where(seen > 0, jnp.clip(seen, least, room), room)
+    w = box.inside(w, _settings(traits).push * room)
+    return scale, w, scaling.nudged(box, w, scale)
 
-    # Of each distance and its multiplier, the smaller is raised until their product is the barrier.
-    balanced = jnp.sqrt(level) * jnp.minimum(size, width)
-    if program.bounded:
-        margins = jnp.minimum(barrier / point.z, balanced[None])
-        w = jnp.clip(w, box.bounds[0] + margins[0], box.bounds[1] - margins[1])
-    distances = box.distances(w)
-    z = jnp.maximum(point.z, box.central(barrier, distances))
-    barrier = jnp.maximum(barrier, (z * distances).sum() / box.total)
-    usable = jnp.isfinite(errors.sum()) & (jnp.any(warm.y != 0) | (now.error <= tol))
-    warmed = cold._replace(point=Point(w, point.y, z), barrier=barrier)
-    chosen = select(usable, warmed, cold)
-    if program.is_linear or not program.bounded:
-        return chosen
-    leaps = jnp.where(usable & (now.error > tol), jnp.int32(leap.MOST_LEAPS), 0)
-    return chosen._replace(leap=leap.settled(box, point, now.yardstick, tol), leaps=leaps)
+
+def with_slacks(
+    box: Box, w: Variables, expansion: Expansion, margin: Variables
+) -> tuple[Variables, Constraints]:
+    """Slacks as near to their rows as `margin` allows, and the residuals there."""
+    (n, m), c = expansion.jacobian.sizes, expansion.residuals
+    if expansion.jacobian.rows is None:
+        return w, c
+    moved = box.inside(w.at[:, n + m :].add(c[:, n:]), margin)
+    return moved, c.at[:, n:].add((w - moved)[:, n + m :])
+
+
+@staged
+def _first(
+    traits: Traits, box: Box, w: Variables, scale: Columns, expansion: Expansion, other: Variables
+) -> Start:
+    settings = _settings(traits)
+    w, residuals = with_slacks(box, w, expansion, settings.push * scaling.room(box, scale))
+    loss_unit = scaling.loss_unit(box, scale, expansion.gradient, other)
+    barrier = settings.barrier * loss_unit
+    point = Point(w, jnp.zeros_like(residuals), box.central(barrier, box.distances(w)))
+    return Start(point, residuals, scale, loss_unit, barrier)

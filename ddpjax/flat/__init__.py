@@ -1,0 +1,1 @@
+"""Between a blueprint and the flat program that the methods work on."""

@@ -1,0 +1,66 @@
+"""Keep the multipliers bounded where the constraints leave no interior.
+
+A closed gate or a dry reservoir forces variables onto their bounds. If the residuals c then close
+faster than the barrier μ falls, the distances d are crushed, and z = μ / d grows without limit.
+They stay bounded if c falls no faster than μ (Haeser, Hinder and Ye 2021). The first iterate lies
+inside the bounds with residuals c₀, so c = ν c₀ has an interior for any ν in (0, 1]. Once crushing
+is seen, steps aim there.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...numerics.reductions import largest, total
+from ...numerics.shapes import Constraints, Flag, Scalar
+from .direction import Local
+from .iteration import Setup
+
+
+class NoInteriorSettings(NamedTuple):
+    """Ours, from the networks of `benchmarks.generator`."""
+
+    large_multiplier: float = 1e2  # in units of the steepest loss
+    ahead: float = 0.1  # c / c₀, as a share of μ / μ₀
+    pressing: float = 0.1  # y·c in μ; each crushed bound adds about 1
+    exponent: float = 0.7  # ν = (μ / μ₀)^exponent, so that needless multipliers fade
+    most_lag: float = 1e3  # ν / (μ / μ₀)
+    # Under a line search, c must stay below what would hold μ back, or call for restoration.
+    searched_lag: float = 1e-2
+    most_searched: float = 1e-4  # of ν
+    most_nonlinear: float = 1e-6  # of ν, where c₀ says little about the present iterate
+    closing: float = 3e2  # within this factor of the last barrier, c is closed
+
+
+NO_INTERIOR = NoInteriorSettings()
+
+
+def is_crushed(setup: Setup, local: Local) -> Flag:
+    """Large multipliers that press on open residuals, which are far ahead of the barrier."""
+    scales, c = local.optimality.scales, local.expansion.residuals
+    steepest = largest(jnp.abs(local.box.free(local.expansion.gradient)) * scales.size)
+    large = scales.largest_multiplier > NO_INTERIOR.large_multiplier * (steepest + scales.loss)
+    ahead = total(jnp.abs(c)) * setup.first.barrier < NO_INTERIOR.ahead * (
+        total(jnp.abs(setup.first.residuals)) * local.duality_measure
+    )
+    ahead &= setup.traits.linear_constraints | (
+        local.optimality.residuals.primal < NO_INTERIOR.most_nonlinear
+    )
+    return large & ahead & (total(local.point.y * c) > NO_INTERIOR.pressing * local.duality_measure)
+
+
+def left_open(setup: Setup, local: Local, crushed: Flag, barrier: Scalar) -> Constraints:
+    """The residuals ν c₀ for a step towards this barrier."""
+    ratio = jnp.minimum(barrier / setup.first.barrier, 1)
+    if setup.traits.linear:
+        share = jnp.minimum(ratio**NO_INTERIOR.exponent, NO_INTERIOR.most_lag * ratio)
+    else:
+        most = (
+            NO_INTERIOR.most_searched
+            if setup.traits.linear_constraints
+            else NO_INTERIOR.most_nonlinear
+        )
+        share = jnp.minimum(NO_INTERIOR.searched_lag * ratio, most)
+    # Multipliers grow only in the step after the one that crushes, so the last may close c.
+    closing = barrier <= NO_INTERIOR.closing * setup.least_barrier(local)
+    return jnp.where(crushed & ~closing, share, 0) * setup.first.residuals

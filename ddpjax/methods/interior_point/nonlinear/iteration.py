@@ -1,0 +1,163 @@
+"""The iteration for a nonlinear program: a regular step, or restoration where those fail."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ....flat.program import Point, Program
+from ....numerics import staging
+from ....numerics.newton import Expansion
+from ....numerics.shapes import Flag, Scalar, Sides
+from ....numerics.staging import select, staged
+from ....status import Status
+from ...optimality import Optimality
+from .. import warm_start
+from ..certificates import diverges
+from ..direction import Local
+from ..iteration import Iterate, Setup, examine, judged
+from ..start import expand
+from ..warm_start import ActiveSetSteps
+from . import restoration
+from .restoration import Restoration
+from .safeguards import STRATEGIES, Safeguards
+from .step import step
+
+
+class NonlinearSettings(NamedTuple):
+    """Ours."""
+
+    most_failures: int = 8  # of the line search, in a row
+    least_to_restore: float = 1e-5  # a smaller violation is not what blocks the search
+    unbounded_exponent: float = 0.25  # divergence counts at a violation below ε^exponent
+    least_resumed_barrier: float = 0.1  # after restoration, in units of loss, as at the start
+    funnel: float = 0.5  # of the violation that restoration began from
+    latest_restart: float = 0.7  # of the iterations allowed
+
+
+NONLINEAR = NonlinearSettings()
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    guards: Safeguards
+    restoration: Restoration
+    loss_weight: Scalar  # in the Hessian: 0 in restoration
+    active_set: ActiveSetSteps | None = None
+
+
+class _Next(NamedTuple):
+    """Which step follows; at most one."""
+
+    restart: Flag
+    on_active_set: Flag
+    restoration: Flag
+    regular: Flag
+
+
+def first(setup: Setup, iterate: Iterate) -> State:
+    zero = jnp.zeros_like(setup.first.barrier)
+    return State(iterate, Safeguards.first(setup.first.barrier), Restoration.idle(zero), zero + 1)
+
+
+def from_warm_start(state: State, steps: ActiveSetSteps) -> State:
+    point = _first_point(state.iterate.point, steps)
+    return state._replace(iterate=state.iterate._replace(point=point), active_set=steps)
+
+
+@staged
+def _first_point(point: Point, steps: ActiveSetSteps) -> Point:
+    return select(steps.left > 0, steps.point, point)
+
+
+def iteration(program: Program, setup: Setup, state: State) -> State:
+    point, steps = state.iterate.point, state.active_set
+    expansion = expand(program, point.w, point.y, state.loss_weight)
+    iterate, measures, following = _examined(setup, state, expansion)
+    state, local = state._replace(iterate=iterate), Local(setup.box, point, expansion, *measures)
+
+    def regular() -> State:
+        iterate, guards = step(program, setup, state.iterate, local, state.guards)
+        return state._replace(iterate=iterate, guards=guards)
+
+    def restore(state: State) -> State:
+        point, after = restoration.step(program, setup, local, state.restoration)
+        return _after_restoration(setup, state, point, after, local.loss)
+
+    state = staging.cond(following.regular, regular, lambda: state)
+    if steps is not None:
+        state = staging.when(
+            following.on_active_set, lambda state: _on_active_set(setup, state, local), state
+        )
+    state = staging.when(following.restoration, restore, state)
+    return staging.when(following.restart, lambda state: _restarted(setup, state), state)
+
+
+@staged
+def _examined(
+    setup: Setup, state: State, expansion: Expansion
+) -> tuple[Iterate, tuple[Sides, Sides, Optimality], _Next]:
+    iterate, local = examine(setup, state.iterate, expansion)
+    guards, rescue, violation = state.guards, state.restoration, local.optimality.residuals.primal
+    diverging = diverges(local, setup.first, iterate.history[0, 0] - local.optimality.objective)
+    nearly_feasible = violation < jnp.finfo(violation.dtype).eps ** NONLINEAR.unbounded_exponent
+    iterate = judged(
+        setup,
+        iterate,
+        local,
+        diverted=rescue.active,
+        infeasible=rescue.infeasible,
+        unbounded=diverging & nearly_feasible,
+        stuck=rescue.stuck | (guards.failures > NONLINEAR.most_failures),
+    )
+    on_active_set = iterate.running & (state.active_set is not None and state.active_set.left > 0)
+    violated = violation > jnp.maximum(setup.stopping.tol, NONLINEAR.least_to_restore)
+    restoring = rescue.active | (iterate.running & (guards.blocked | guards.stagnant) & violated)
+    # Under nonlinear constraints such an end may be only local, so try again by another path.
+    restart = (iterate.status == Status.INFEASIBLE) | (
+        (iterate.status == Status.STALLED) & violated
+    )
+    restart &= guards.strategy < len(STRATEGIES) - 1
+    restart &= iterate.iteration < NONLINEAR.latest_restart * setup.stopping.max_iterations
+    restart &= not setup.traits.linear_constraints
+    regular = ~(restart | on_active_set | restoring | (iterate.status == Status.NON_FINITE))
+    following = _Next(restart, on_active_set, restoring & iterate.running, regular)
+    return iterate, local[3:], following
+
+
+@staged
+def _on_active_set(setup: Setup, state: State, local: Local) -> State:
+    assert state.active_set is not None
+    steps = warm_start.step(local, state.active_set, setup.first.point, setup.stopping.tol)
+    forgotten = state.iterate.best_error + jnp.inf
+    iterate = state.iterate._replace(point=steps.point, best_error=forgotten)
+    return state._replace(iterate=iterate, active_set=steps)
+
+
+@staged
+def _after_restoration(
+    setup: Setup, state: State, point: Point, after: Restoration, loss: Scalar
+) -> State:
+    barrier = jnp.maximum(state.guards.barrier, NONLINEAR.least_resumed_barrier * loss)
+    barrier = jnp.minimum(barrier, setup.first.barrier + loss)
+    z = setup.box.central(barrier, setup.box.distances(point.w))
+    point = select(after.active, point, Point(point.w, jnp.zeros_like(point.y), z))
+    guards = Safeguards.first(barrier)._replace(
+        free=jnp.bool_(False),
+        funnel=jnp.minimum(state.guards.funnel, NONLINEAR.funnel * after.violation),
+        strategy=state.guards.strategy,
+    )
+    return state._replace(
+        iterate=state.iterate._replace(point=point, shift=0 * loss, no_interior=jnp.bool_(False)),
+        guards=guards,
+        restoration=after,
+        loss_weight=jnp.where(after.active, 0, 1).astype(loss.dtype),
+    )
+
+
+@staged
+def _restarted(setup: Setup, state: State) -> State:
+    m, n = state.iterate.factor[1].shape[1:]
+    kept = {"iteration": state.iterate.iteration, "history": state.iterate.history}
+    again = first(setup, Iterate.first(setup, n, m)._replace(**kept))
+    guards = again.guards._replace(strategy=state.guards.strategy + 1)
+    return again._replace(guards=guards, active_set=state.active_set)

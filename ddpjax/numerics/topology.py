@@ -1,0 +1,93 @@
+"""Which state each stage starts from: along a chain, or on a scenario tree.
+
+Row s of an array holds state s, and the control and constraints of stage s. Stage s starts from the
+state `source[s]` and, unless it is an end, leads to state s + 1. On a chain, `source[s]` is s. A
+tree has more stages than states, and its spare rows of states are fixed at 0.
+
+Multipliers and slopes are conditional on reaching their row, so an unlikely row is solved as well
+as a likely one. Only sums over the horizon need the probabilities.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from .shapes import States, Trajectory, Variables
+from .small import at_step, set_step
+
+
+class Branches(NamedTuple):
+    source: Int[Array, " stages"]
+    chance: Float[Array, " stages"]  # of the stage, given its source
+    of_stage: Float[Array, " stages"]  # the probability of the stage
+    of_state: Float[Array, " stages"]  # and of the row's state
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Topology:
+    """`ends` counts the terminal stages. The solver chooses the last `free` entries of state 0."""
+
+    branches: Branches | None = None
+    ends: int = dataclasses.field(default=1, metadata={"static": True})
+    free: int = dataclasses.field(default=0, metadata={"static": True})
+
+    def by_stage(self, w: Variables, n: int, m: int) -> Trajectory:
+        """Each stage's own state and control."""
+        if self.branches is None:
+            return w[:, : n + m]
+        return jnp.concatenate([w[self.branches.source, :n], w[:, n : n + m]], 1)
+
+    def by_row(self, slopes: Float[Array, "stages columns"], n: int) -> Variables:
+        """From slopes in each stage's own state, to their expectation in each row's state."""
+        if self.branches is None:
+            return slopes
+        source, chance, *_ = self.branches
+        on_states = jax.ops.segment_sum(chance[:, None] * slopes[:, :n], source, len(slopes))
+        return jnp.concatenate([on_states, slopes[:, n:]], 1)
+
+    def padded(self, by_step: Float[Array, "steps ..."]) -> Float[Array, "stages ..."]:
+        """With zeros for the ends."""
+        return jnp.pad(by_step, [(0, self.ends)] + [(0, 0)] * (by_step.ndim - 1))
+
+    def reached(self, w: Float[Array, "stages ..."]) -> Float[Array, "steps ..."]:
+        """The row that each step leads to."""
+        return w[1 : len(w) + 1 - self.ends]
+
+    def onto_reached(self, by_step: Float[Array, "steps n"]) -> States:
+        return jnp.pad(by_step, ((1, self.ends - 1), (0, 0)))
+
+    def weighted(self, by_stage: Float[Array, "stages ..."]) -> Float[Array, "stages ..."]:
+        """Losses or constraints, times their probability."""
+        if self.branches is None:
+            return by_stage
+        return by_stage * self.branches.of_stage.reshape(-1, *[1] * (by_stage.ndim - 1))
+
+    def probabilities(self, n: int, width: int) -> Variables | float:
+        """Of each variable."""
+        if self.branches is None:
+            return 1.0
+        _, _, of_stage, of_state = self.branches
+        return jnp.where(jnp.arange(width)[None] < n, of_state[:, None], of_stage[:, None])
+
+    def forward(
+        self, step: Callable[[Array, Any], tuple[Array, Any]], start: Array, inputs: Any
+    ) -> Any:
+        """As `lax.scan` over the first stages, each of which starts from its own source."""
+        if self.branches is None:
+            return lax.scan(step, start, inputs)[1]
+        count = len(jax.tree.leaves(inputs)[0])
+
+        def branch(states: Array, given: Any) -> tuple[Array, Any]:
+            stage, source, row = given
+            reached, output = step(at_step(states, source), row)
+            return set_step(states, reached, stage + 1), output
+
+        states = jnp.broadcast_to(start, (count + 1, *start.shape))
+        stages = jnp.arange(count, dtype=jnp.int32)
+        return lax.scan(branch, states, (stages, self.branches.source[:count], inputs))[1]

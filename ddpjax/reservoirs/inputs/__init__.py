@@ -1,0 +1,1 @@
+"""From files to tables to dated series in the model's units. It knows nothing of reservoirs."""

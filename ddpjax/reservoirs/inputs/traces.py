@@ -1,0 +1,86 @@
+"""Files beside a model: schedules, inflow traces, and long records whose years serve as traces."""
+
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..errors import ModelError, suggestion
+from .calendar import Calendar
+from .sections import Series, Time
+from .series import Reader
+from .units import Kind
+from .words import key
+
+
+def schedule(
+    reader: Reader, path: str, unit: str | None, names: Iterable[str]
+) -> dict[str, np.ndarray]:
+    """Its columns under these `names`, in whatever letter case."""
+    spelt, flows = {key(name): name for name in names}, reader.flows(path, unit)
+    for column in flows:
+        if key(column) not in spelt:
+            raise ModelError(
+                f'{path}: the column "{column}" names no reservoir. {suggestion(column, names)}'
+            )
+    return {
+        column if column in names else spelt[key(column)]: values
+        for column, values in flows.items()
+    }
+
+
+def years(reader: Reader, source: str, unit: str | None) -> dict[str, np.ndarray]:
+    """The model's season in each year of a record, FILE or FILE:COLUMN, that has all of it."""
+    path, _, column = (
+        source.rpartition(":") if ":" in source and not Path(source).exists() else (source, "", "")
+    )
+    spec, calendar = Series(file=path, column=column or None, unit=unit), reader.calendar
+    start = pd.Timestamp(calendar.dated("a record of years")[0])
+    first, last = reader.span(spec)
+    found, reasons = {}, {}
+    for year in range(pd.Timestamp(first).year, pd.Timestamp(last).year + 1):
+        moved = (start + pd.DateOffset(years=year - start.year)).to_pydatetime()
+        then = Calendar.of(
+            Time(
+                steps=calendar.steps, start=moved.replace(tzinfo=calendar.zone), step=calendar.step
+            )
+        )
+        try:
+            found[str(year)] = dataclasses.replace(reader, calendar=then).by_step(spec, Kind.FLOW)
+        except ModelError as error:
+            if first <= then.dated("")[0] and then.dated("")[-1] <= last:
+                reasons[year] = error
+    why = f" In {min(reasons)}: {reasons[min(reasons)]}" if reasons else ""
+    if not found:
+        raise ModelError(f"{path} has no year with all of the model's {calendar.steps} steps.{why}")
+    if reasons:
+        reader.warnings.append(
+            f"{path}: the years {', '.join(map(str, reasons))} are left out.{why}"
+        )
+    return found
+
+
+def together(
+    reader: Reader, entries: list[str], unit: str | None, by_year: bool
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """From entries like RESERVOIR=FILE: each reservoir's (traces, steps), and the traces' names."""
+    files = {}
+    for entry in entries:
+        name, _, path = entry.partition("=")
+        if not path or name in files:
+            flag = "--record" if by_year else "--inflow"
+            raise ModelError(
+                f"{flag} needs RESERVOIR=FILE, once for each reservoir, but got {entry}."
+            )
+        files[name] = years(reader, path, unit) if by_year else reader.flows(path, unit)
+    names = list(next(iter(files.values())))
+    for name, traces in files.items():
+        if by_year and not (names := [year for year in names if year in traces]):
+            raise ModelError(f'the record of "{name}" has no year in common with the others.')
+        if not by_year and (odd := set(traces) ^ set(names)):
+            raise ModelError(f'the trace "{min(odd)}" is not in every file; see that of "{name}".')
+    return {
+        name: np.array([traces[trace] for trace in names]) for name, traces in files.items()
+    }, names

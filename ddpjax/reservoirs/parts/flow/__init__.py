@@ -1,0 +1,1 @@
+"""Parts that take water from one place to another."""

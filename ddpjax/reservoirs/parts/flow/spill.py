@@ -1,0 +1,71 @@
+"""Spill: water that bypasses the turbines, where the model lets it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...inputs.sections import Quantity, Section
+from ...inputs.units import Kind
+from ..base import Link, Operation, Part, Step
+from ..draft import Control, Draft
+from .release import moved
+
+
+class Keys(Section):
+    switch: ClassVar[bool] = True
+
+    max: Quantity | None = None
+    cost: Quantity | None = None
+    to: str | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class Spill(Part):
+    keys = {"node.spill": Keys}
+    turn = 3
+
+    links: Sequence[Link] = ()
+
+    @classmethod
+    def declare(cls, draft: Draft) -> Self | None:
+        links = []
+        for i in (nodes := draft.having("spill")):
+            most, target = (
+                draft.series(i, "spill.max", Kind.FLOW, np.inf),
+                draft.other_node(i, "spill.to"),
+            )
+            draft.ordered(draft.label(i, "0 and spill.max"), 0, most)
+            if target is None or target == draft.downstream[i]:
+                target = draft.outlets[i]
+            else:
+                draft.comes_before(i, target)
+                links.append(Link("spill", draft.names[i], draft.names[target]))
+            cost = draft.series(i, "spill.cost", Kind.VOLUME_PRICE)
+            control = Control(
+                draft.label(i, "spill"),
+                0 * cost,
+                most,
+                cost,
+                "penalties",
+                moved(i, target),
+                (2, i),
+                (None, "spill.max"),
+            )
+            draft.draws[draft.add_control(control)] = i, 1.0
+        return cls(links) if nodes else None
+
+    def columns(self, now: Step) -> dict[str, Array]:
+        return {"spill": now.total("spill")}
+
+    def operate(self, run: Operation, node: int) -> None:
+        """Outflow passes the turbines as far as they allow. The rest spills, as does a surplus."""
+        release, spill = run.label(node, "release"), run.label(node, "spill")
+        if run.has(spill):
+            outflow, surplus = run[release], run.surplus(node)
+            spilt = jnp.clip(run.planned_or(spill, jnp.zeros(())), 0, jnp.maximum(outflow, 0))
+            through = jnp.minimum(outflow - spilt, run.most(release))
+            run[release], run[spill] = through, outflow + surplus - through

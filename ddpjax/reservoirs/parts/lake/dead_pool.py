@@ -1,0 +1,81 @@
+"""A dead pool: nothing is drawn from below it, while evaporation and seepage may go on.
+
+Either nothing is drawn in a step, or the step ends above the pool. That is a complementarity
+constraint, drawn · (dead − storage) ≤ 0, which is relaxed a little to give it an interior (Scholtes
+2001).
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...inputs.sections import Quantity, Section
+from ..base import Operation, Part, Step
+from ..draft import Draft, Label, Limit
+from ..network import picked, times
+
+# Ours: drawn · depth below the pool is at most this, both as shares of the reservoir's size.
+_RELAXATION = 1e-10
+
+
+class Keys(Section):
+    dead: Quantity | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class DeadPool(Part):
+    keys = {"reservoir.storage": Keys}
+    turn = 2
+
+    nodes: list[int]
+    draws: list[dict[Label, float]]  # for each node: what one unit of each control takes from it
+    limits: Sequence[Limit] = ()
+
+    @classmethod
+    def declare(cls, draft: Draft) -> Self | None:
+        if not (nodes := draft.having("storage.dead")):
+            return None
+        dead = np.stack([draft.storages(i, "storage.dead") for i in nodes], 1)
+        high = draft.storage_bounds[1][:, nodes]
+        for i, pool, most in zip(nodes, dead.T, high.T, strict=True):
+            draft.ordered(draft.label(i, "storage.dead and storage.max"), pool, most)
+        known = np.vstack(
+            [dead, np.where(np.isfinite(high), high, 0), np.array(draft.initial)[nodes]]
+        )
+        draft.by_step["dead"] = dead
+        draft.constants["dead_size"] = np.where(known.max(0) > 0, known.max(0), 1)
+        draws = [
+            {label: weight for label, (node, weight) in draft.draws.items() if node == i}
+            for i in nodes
+        ]
+        limits = [Limit(draft.label(i, "storage.dead"), curved=True) for i in nodes]
+        return cls(nodes, draws, limits)
+
+    def _drawn(self, now: Step) -> Array:
+        weights = [[draws.get(label, 0) for label in now.network.place] for draws in self.draws]
+        asked = picked(now["asked"], self.nodes) if "asked" in now.params else 0
+        return asked + times(np.array(weights, float), now.p)
+
+    def inequality(self, now: Step) -> Array:
+        size, below = now["dead_size"], now["dead"] - picked(now.next_storage, self.nodes)
+        return self._drawn(now) * below / size - _RELAXATION * size
+
+    def operate(self, run: Operation, node: int) -> None:
+        """Outflow and transfers yield first, and then the demands."""
+        if node not in self.nodes:
+            return
+        place = self.nodes.index(node)
+        below = run.now["dead"][place] - run.now.next_storage[node]
+        # An optimal plan may use the relaxation, and must simulate as it is.
+        below = jnp.where(
+            self.inequality(run.now)[place] > _RELAXATION * run.now["dead_size"][place], below, 0
+        )
+        draws = self.draws[place]
+        below = run.cut(below, [label for label in reversed(draws) if draws[label] > 0])
+        for label in (label for label in draws if draws[label] < 0):
+            shortage = jnp.clip(below, 0, run.most(label) - run[label])
+            run[label], below = run[label] + shortage, below - shortage

@@ -1,0 +1,48 @@
+"""Evaporation: a depth, lost from the area at the start of the step."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+from jax import Array
+
+from ... import physics
+from ...errors import ModelError
+from ...inputs.sections import Quantity, Section
+from ...inputs.units import Kind
+from ..base import Part, Step
+from ..draft import Draft
+from ..network import picked
+from .survey import along, by_storage, stacked
+
+
+class Keys(Section):
+    evaporation: Quantity | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class Evaporation(Part):
+    keys = {"reservoir": Keys}
+
+    nodes: list[int]
+
+    @classmethod
+    def declare(cls, draft: Draft) -> Self | None:
+        if not (nodes := draft.having("evaporation")):
+            return None
+        for i in nodes:
+            if draft.spec(i, "survey.area") is None:
+                raise ModelError(f"{draft.label(i, 'evaporation')} needs survey.area.")
+        curves = [by_storage(draft, i, "survey", "area", Kind.AREA)[0] for i in nodes]
+        draft.constants["area_curve"] = stacked(curves)
+        depths = [draft.series(i, "evaporation", Kind.DEPTH) for i in nodes]
+        draft.by_step["depth"] = np.stack(depths, 1)
+        return cls(nodes)
+
+    def gains(self, now: Step) -> dict[str, Array]:
+        area = along(now["area_curve"], picked(now.storage, self.nodes))
+        lost = physics.evaporation(area, now["depth"]) / now["cubic_metres"]
+        return {"evaporation": -now.by_node(lost, self.nodes)}
+
+    def columns(self, now: Step) -> dict[str, Array]:
+        return {"evaporation": 0 - now.gains["evaporation"]}

@@ -1,0 +1,1 @@
+"""Parts that make, use or trade energy."""

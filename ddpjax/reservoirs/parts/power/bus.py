@@ -1,0 +1,179 @@
+"""Buses, their thermal plants and the lines between them. Each bus balances in every step."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from pydantic import Field
+
+import ddpjax
+
+from ...errors import ModelError, suggestion
+from ...inputs.sections import Name, Quantity, Section
+from ...inputs.units import Kind
+from ..base import Link, Part, Simulated, Step
+from ..draft import Control, Draft, Label, Limit, check_unique
+from ..network import scattered, times
+
+_LAST = (4, 0)  # Controls that move no water come after all that do.
+_IMBALANCE_COST = 10.0  # in sums of all other costs, so that a dispatch balances wherever it can
+
+
+class Plant(Section):
+    name: Name
+    min: Quantity | None = None
+    max: Quantity | None = None
+    cost: Quantity | None = None
+
+
+class OneBus(Section):
+    name: Name
+    load: Quantity | None = None
+    shortage_cost: Quantity | None = None
+    plant: list[Plant] = []
+
+
+class Line(Section):
+    source: Annotated[str, Field(alias="from")]
+    to: str
+    max: Quantity | None = None
+    cost: Quantity | None = None
+
+
+@dataclasses.dataclass(eq=False)
+class Bus(Part):
+    keys = {"bus[]": OneBus, "line[]": Line}
+
+    labels: list[Label]
+    feeds: np.ndarray  # (buses, labels): what one unit of each control gives to each bus
+    balances: Sequence[Limit] = ()
+    links: Sequence[Link] = ()
+    items: dict[str, list[Label]] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def declare(cls, draft: Draft) -> Self | None:
+        buses, lines = draft.document.bus, draft.document.line
+        if not buses and not lines:
+            return None
+        check_unique(names := [bus.name for bus in buses], "buses")
+        loads = [draft.read(Label("bus.load", bus.name), bus.load, Kind.ENERGY) for bus in buses]
+        groups = {
+            "buses": [_shortage(draft, *pair) for pair in zip(buses, loads, strict=True)],
+            "plants": [_plant(draft, bus, plant) for bus in buses for plant in bus.plant],
+            "lines": [_line(draft, line) for line in lines],
+        }
+        draft.by_step["load"] = np.stack(loads, 1)
+        fed = dict(entry for group in groups.values() for entry in group)
+        return cls(
+            list(fed),
+            np.array([[shares.get(name, 0.0) for shares in fed.values()] for name in names]),
+            [Limit(Label("bus.load", name), "MWh") for name in names],
+            [Link("line", line.source, line.to) for line in lines],
+            {table: [label for label, _ in group] for table, group in groups.items() if group},
+        )
+
+    def equality(self, now: Step) -> Array:
+        """Load less supply, so that the multiplier is the price of energy."""
+        supply = times(self.feeds, now.controls(self.labels))
+        return now["load"] - sum((part.power(now) for part in now.parts), supply)
+
+    def tables(self, now: Step) -> dict[str, dict[str, Array]]:
+        def fed_by(key: str) -> Array:
+            chosen = np.array([label.key == key for label in self.labels])
+            return times(self.feeds * chosen, now.controls(self.labels))
+
+        given = [jnp.zeros(len(self.feeds)) + part.power(now) for part in now.parts]
+        buses = {
+            "load": now["load"],
+            "hydropower": sum(jnp.maximum(energy, 0) for energy in given),
+            "pumping": sum(jnp.maximum(-energy, 0) for energy in given),
+            "thermal": fed_by("bus.plant"),
+            "net_import": fed_by("line"),
+            "shortage": fed_by("bus"),
+        }
+        if now.multipliers is not None:
+            buses["price"] = now.multipliers[self]
+        others = {name: {"energy": now.controls(self.items[name])} for name in self.items}
+        return {**others, "buses": buses}  # type: ignore[dict-item]
+
+    def settle(self, steps: Simulated) -> np.ndarray:
+        """The cheapest dispatch around the hydropower. What cannot balance stays unbalanced."""
+        places, buses = [steps.network.place[label] for label in self.labels], len(self.feeds)
+        planned, cost = steps.planned[:, places], steps.cost[:, places]
+        low, high = np.where(np.isnan(planned), steps.bounds[..., places], planned)
+        more, dear = ((0, 0), (0, 2 * buses)), _IMBALANCE_COST * (np.abs(cost).max(0).sum() or 1)
+        feeds = np.hstack([self.feeds, np.eye(buses), -np.eye(buses)])
+        problem = ddpjax.Problem(
+            lambda x, p, t, given: (given["cost"][t] * p).sum(),
+            lambda x, p, t, given: x,
+            np.zeros(1),
+            len(cost),
+            control_bounds=(np.pad(low, more), np.pad(high, more, constant_values=np.inf)),
+            equality=lambda x, p, t, given: given["unmet"][t] - times(feeds, p),
+            params={
+                "cost": np.pad(cost, more, constant_values=dear),
+                "unmet": steps.balances + steps.controls[:, places] @ self.feeds.T,
+            },
+        )
+        dispatch = ddpjax.solve(problem, np.pad(low, more), tol=1e-10)
+        controls = steps.controls.copy()
+        controls[:, places] = np.asarray(dispatch.controls)[:, : len(places)]
+        return controls
+
+
+def bus_index(draft: Draft, name: str | None, label: Label) -> int | None:
+    names = [bus.name for bus in draft.document.bus]
+    if name is not None and name not in names:
+        advice = suggestion(name, names) if names else "Add a [[bus]] of that name."
+        raise ModelError(f'{label}: there is no bus "{name}". {advice}')
+    return None if name is None else names.index(name)
+
+
+def by_bus(now: Step, energy: Array, buses: list[int | None]) -> Array | float:
+    if all(bus is None for bus in buses):
+        return 0.0
+    return scattered(energy, buses, len(now["load"]))
+
+
+def _add(draft: Draft, label: Label, values: tuple[Any, ...], source: str, *keys: Any) -> Label:
+    return draft.add_control(Control(label, *values, source, {}, _LAST, keys, "MWh"))  # type: ignore[call-arg]
+
+
+def _shortage(draft: Draft, bus: Any, load: np.ndarray) -> tuple[Label, dict[str, float]]:
+    cost = draft.read(Label("bus.shortage_cost", bus.name), bus.shortage_cost, Kind.ENERGY_PRICE)
+    most = np.maximum(load, 0) * (bus.shortage_cost is not None)
+    label = _add(draft, Label("bus", bus.name), (0 * load, most, cost), "penalties", None, None)
+    return label, {bus.name: 1.0}
+
+
+def _plant(draft: Draft, bus: Any, plant: Any) -> tuple[Label, dict[str, float]]:
+    label, key = Label("bus.plant", bus.name, plant.name), f'plant "{plant.name}"'
+    if label in draft.controls:
+        raise ModelError(f'"{bus.name}" has two plants named "{plant.name}".')
+    low = draft.read(Label(f"{key}.min", bus.name), plant.min, Kind.ENERGY)
+    high = draft.read(Label(f"{key}.max", bus.name), plant.max, Kind.ENERGY, np.inf)
+    draft.ordered(Label(f"{key}.min and its max", bus.name), low, high)
+    cost = draft.read(Label(f"{key}.cost", bus.name), plant.cost, Kind.ENERGY_PRICE)
+    return _add(draft, label, (low, high, cost), "energy", f"{key}.min", f"{key}.max"), {
+        bus.name: 1.0
+    }
+
+
+def _line(draft: Draft, line: Any) -> tuple[Label, dict[str, float]]:
+    name = f"{line.source} to {line.to}"
+    for key, bus in (("from", line.source), ("to", line.to)):
+        bus_index(draft, bus, Label(f"line.{key}", name))
+    if line.source == line.to:
+        raise ModelError(f'the line "{name}" ends where it starts. Name another bus.')
+    if parallel := sum(label.key == "line" and label.name == name for label in draft.controls):
+        label = Label("line", f"{name} ({parallel + 1})", name)
+    else:
+        label = Label("line", name, name)
+    high = draft.read(Label("line.max", label.owner), line.max, Kind.ENERGY, np.inf)
+    draft.ordered(Label("0 and line.max", label.owner), 0, high)
+    cost = draft.read(Label("line.cost", label.owner), line.cost, Kind.ENERGY_PRICE)
+    _add(draft, label, (0 * cost, high, cost), "energy", None, "line.max")
+    return label, {line.source: -1.0, line.to: 1.0}

@@ -1,0 +1,1 @@
+"""From `Results` to figures, tables, files and pages."""
