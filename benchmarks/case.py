@@ -36,6 +36,7 @@ class Case:
     terminal_equality: Callable | None = None
     linear: bool = False
     optimum: float | None = None
+    tree: ddpjax.Tree | None = None
 
     @property
     def sizes(self):
@@ -73,7 +74,7 @@ class Case:
         return ddpjax.Problem(
             **functions,
             initial_state=array(self.initial_state),
-            horizon=len(self.guess),
+            horizon=self.tree or len(self.guess),
             control_bounds=self.control_bounds and tuple(map(array, self.control_bounds)),
             state_bounds=self.state_bounds and tuple(map(array, self.state_bounds)),
             terminal_state=array(self.terminal_state),

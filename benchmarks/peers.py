@@ -1,5 +1,8 @@
-"""HiGHS, IPOPT and Fatrop on a `Case`: sparse, with exact Hessians and expanded expressions."""
+"""HiGHS, PIQP, IPOPT and Fatrop on a `Case`: sparse, with exact Hessians and expanded expressions."""
 
+import contextlib
+import shutil
+import tempfile
 import time
 import types
 from typing import NamedTuple
@@ -7,6 +10,10 @@ from typing import NamedTuple
 import casadi as ca
 import highspy
 import numpy as np
+import piqp
+from scipy import sparse
+
+import ddpjax
 
 from .case import STAGE_FUNCTIONS, TERMINAL_FUNCTIONS
 
@@ -17,6 +24,8 @@ CASADI = types.SimpleNamespace(
     asarray=lambda values: ca.sparsify(ca.DM(values)) if np.ndim(values) == 2 else ca.DM(values),
     **{name: getattr(ca, name) for name in ("sin", "cos", "exp", "log", "sqrt", "tanh")},
 )
+
+LONGEST_COMPILED = 20_000  # operations; GCC takes minutes over the Hessian of more
 
 
 class Answer(NamedTuple):
@@ -54,23 +63,31 @@ class Transcription:
         horizon, n, m = case.sizes
         f, data = stage_functions(case)
         stages, last = ca.SX.sym("w", n + m, horizon), ca.SX.sym("x", n)
+        tree = case.tree or ddpjax.Tree(np.arange(horizon) - 1, np.ones(horizon))
+        self.sources, leaves = (tree.parent + 1).tolist(), tree.leaves
+        reached = ca.horzcat(stages[:n, :], last)
         values = {
-            name: f[name].map(horizon)(stages[:n, :], stages[n:, :], data.T)
+            name: f[name].map(horizon)(reached[:, self.sources], stages[n:, :], data.T)
             for name in STAGE_FUNCTIONS
         }
-        gaps = ca.horzcat(stages[:n, 1:], last) - values["transition"]
+        values |= {
+            name: f[name].map(len(leaves))(reached[:, (leaves + 1).tolist()])
+            for name in TERMINAL_FUNCTIONS
+        }
+        gaps = reached[:, 1:] - values["transition"]
         g, h = values["inequality"], values["equality"]
-        end_g, end_h = f["terminal_inequality"](last), f["terminal_equality"](last)
+        end_g, end_h = ca.vec(values["terminal_inequality"]), ca.vec(values["terminal_equality"])
+        losses = ca.horzcat(values["loss"], values["terminal_loss"])
         self.nlp = {
             "x": ca.vertcat(ca.vec(stages), last),
-            "f": ca.densify(ca.sum2(values["loss"]) + f["terminal_loss"](last)),
+            "f": ca.densify(losses @ ca.DM(np.r_[tree.probability, tree.probability[leaves]])),
             "g": ca.densify(ca.vertcat(ca.vec(ca.vertcat(gaps, h, g)), end_h, end_g)),
         }
         stage_low = np.r_[np.zeros(n + h.shape[0]), np.full(g.shape[0], -np.inf)]
         low = np.r_[np.tile(stage_low, horizon), np.zeros(end_h.numel()), [-np.inf] * end_g.numel()]
         states, controls = case.limits("state_bounds"), case.limits("control_bounds")
         if case.terminal_state is not None:
-            states[0][-1] = states[1][-1] = case.terminal_state
+            states[0][leaves] = states[1][leaves] = case.terminal_state
         self.inputs = {
             "x0": self.flatten(self._rollout(f["transition"], data, states), case.guess),
             "lbx": self.flatten(states[0], controls[0]),
@@ -89,12 +106,11 @@ class Transcription:
 
     def _rollout(self, transition, data, limits):
         """The guess simulated within the state bounds; x₀ throughout if that blows up."""
-        states, x = [], self.case.initial_state
-        for p, row, low, high in zip(self.case.guess, data, *limits, strict=True):
-            x = np.clip(transition(x, p, row).full().ravel(), low, high)
-            states.append(x)
+        states = [self.case.initial_state]
+        for k, p, row, low, high in zip(self.sources, self.case.guess, data, *limits, strict=True):
+            states.append(np.clip(transition(states[k], p, row).full().ravel(), low, high))
         if np.all(np.abs(states) < 1e14):
-            return np.array(states)
+            return np.array(states[1:])
         return np.clip(self.case.initial_state, *limits)
 
     def ipopt(self, tol=1e-8, **options):
@@ -118,13 +134,22 @@ class Transcription:
         further = run(x0=answer.variables, lam_g0=answer.multipliers, lam_x0=answer.on_bounds)
         return further.objective if further.solved else answer.objective
 
-    def fatrop(self, tol=1e-8):
+    def fatrop(self, tol=1e-8, jit=False, **own):
+        """With `jit`, CasADi compiles the functions, unless they are too long for a C compiler."""
         options = {
             "structure_detection": "auto",
             "equality": [bool(low == 0) for low in self.inputs["lbg"]],
-            "fatrop": {"print_level": 0, "tol": tol, "max_iter": 1000},
+            "fatrop": {"print_level": 0, "tol": tol, "max_iter": 1000, **own},
         }
-        return self._nlp_solver("fatrop", options)
+        length = ca.Function("f", [self.nlp["x"]], [self.nlp["f"], self.nlp["g"]]).n_instructions()
+        if jit and length <= LONGEST_COMPILED and shutil.which("gcc"):
+            options |= {
+                "jit": True,
+                "jit_cleanup": False,
+                "jit_options": {"flags": ["-O1"], "cleanup": False},
+            }
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            return self._nlp_solver("fatrop", options)
 
     def _nlp_solver(self, plugin, options):
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
@@ -173,6 +198,45 @@ class Transcription:
         def run():
             answer = run_highs(lp, algorithm, **options)
             return answer._replace(objective=unit * answer.objective)
+
+        return run
+
+    def piqp(self, kkt_solver="sparse_ldlt"):
+        """At its default tolerances: 1e-8 absolute and 1e-9 relative. Set-up is not timed."""
+        lp = self.linear_program()
+        stored = lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_
+        matrix = sparse.csc_matrix(stored, (lp.num_row_, lp.num_col_)).tocsr()
+        low, high, least, most = map(
+            np.array, (lp.col_lower_, lp.col_upper_, lp.row_lower_, lp.row_upper_)
+        )
+        fixed, equal, solver = low == high, least == most, piqp.SparseSolver()
+        solver.settings.kkt_solver = getattr(piqp.KKTSolver, kkt_solver)
+        solver.setup(
+            sparse.csc_matrix((lp.num_col_, lp.num_col_)),
+            np.array(lp.col_cost_),
+            sparse.vstack([sparse.eye(lp.num_col_, format="csr")[fixed], matrix[equal]], "csc"),
+            np.r_[low[fixed], least[equal]],
+            matrix[~equal].tocsc(),
+            least[~equal],
+            most[~equal],
+            np.where(fixed, -np.inf, low),
+            np.where(fixed, np.inf, high),
+        )
+
+        def run():
+            started = time.perf_counter()
+            status = solver.solve()
+            seconds, found = time.perf_counter() - started, solver.result
+            objective = found.info.primal_obj + lp.offset_
+            return Answer(
+                status == piqp.PIQP_SOLVED,
+                str(status),
+                objective,
+                found.info.iter,
+                seconds,
+                found.x,
+                found.y,
+            )
 
         return run
 

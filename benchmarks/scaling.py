@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 import ddpjax
 
 from .reference import ROOT, paper, river, routing
-from .speed import alone, peers_of
-from .timing import seconds
+from .timing import alone, seconds
 
 HORIZONS, SIZES = (1200, 12_000, 120_000), (10, 30, 100)
 

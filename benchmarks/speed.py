@@ -1,12 +1,12 @@
-"""ddpjax beside HiGHS, IPOPT and Fatrop. `python -m benchmarks.speed [PROBLEM ...]`.
+"""ddpjax beside HiGHS, PIQP, IPOPT and Fatrop. `python -m benchmarks.speed [PROBLEM ...]`.
 
 Each problem runs in a process of its own, so that first calls and memory are its own too. All
-solvers get a tolerance of 1e-8, and a time counts only if its answer passes a check.
+solvers get a tolerance of 1e-8, and a time counts only if its answer passes a check. A peer's time
+is that of its fastest setting.
 """
 
-import concurrent.futures
+import functools
 import multiprocessing
-import resource
 import sys
 import time
 
@@ -16,24 +16,54 @@ import numpy as np
 import ddpjax
 
 from . import colorado, kkt
+from .generator import river_tree
+from .literature import CLASSICS
 from .peers import Transcription, run_highs
 from .reference import CASES, ROOT
-from .timing import in_turn, seconds
+from .timing import alone, in_turn, peak_megabytes, seconds
 
 _HIGHS = {"primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-8}
-
-
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
+SETTINGS = {
+    "HiGHS": [lambda form, name=name: form.highs(name, **_HIGHS) for name in ("simplex", "ipm")],
+    "PIQP": [
+        lambda form, name=name: form.piqp(name) for name in ("sparse_ldlt", "sparse_multistage")
+    ],
+    "IPOPT": [
+        lambda form, name=name: form.ipopt(mu_strategy=name) for name in ("monotone", "adaptive")
+    ],
+    "Fatrop": [lambda form: form.fatrop(jit=True)],
+}
+STANDARD = (*CASES, "colorado")
+FURTHER = {
+    f"{n}x365": lambda n=n: river_tree(np.random.default_rng(0), n, 365) for n in (30, 100)
+} | {
+    name: functools.partial(CLASSICS[name].case, name, 100, "constant")
+    for name in (
+        "robot arm",
+        "Goddard rocket",
+        "particle steering",
+        "catalyst mixing",
+        "orbit raising",
     )
+}
 
 
-def peers_of(case):
-    transcription = Transcription(case)
-    if case.linear:
-        return {f"HiGHS {name}": transcription.highs(name, **_HIGHS) for name in ("simplex", "ipm")}
-    return {"IPOPT": transcription.ipopt(), "Fatrop": transcription.fatrop()}
+def best_peer(case, solve, objective, peers):
+    """Our time, and that of each peer that finds the optimum."""
+    # Nonconvex problems have many optima, a little apart.
+    allowed, form, runs = 1e-6 if case.linear or case.optimum else 1e-3, Transcription(case), {}
+    for peer in peers:
+        # The multistage solver needs a chain.
+        for prepared in SETTINGS[peer][: 1 if case.tree and peer == "PIQP" else None]:
+            answer = (run := prepared(form))()
+            if not answer.solved or abs(answer.objective / objective - 1) > allowed:
+                assert not answer.solved or answer.objective > objective, (
+                    f"{peer} did better on {case.name}"
+                )
+            elif peer not in runs or seconds(run) < seconds(runs[peer]):
+                runs[peer] = run
+    ours, *theirs = in_turn([solve, *runs.values()], budget=0.6)
+    return ours, dict(zip(runs, theirs, strict=True))
 
 
 def single(name):
@@ -44,37 +74,25 @@ def single(name):
         model, case = reservoirs.load(name), colorado.case(ROOT / "models" / name / "model.toml")
         problem, guess, unit = model.problem, model.guess, colorado.MONEY
     else:
-        case = CASES[name]()
+        case = (CASES | FURTHER)[name]()
         problem, guess, unit = case.problem(), case.guess, 1
     problem, guess = jax.device_put((problem, guess))
-    solve = jax.jit(ddpjax.solve)
-    first, memory = seconds(lambda: solve(problem, guess)), peak_megabytes()
-    solution = solve(problem, guess)
+    solve = functools.partial(jax.jit(ddpjax.solve), problem, guess)
+    first, memory, solution = seconds(solve), peak_megabytes(), solve()
     assert solution.success and (name == "colorado" or max(kkt.errors(case, solution)) < 1e-6)
     objective = float(solution.objective) / unit
     if case.optimum is not None:
         assert abs(objective / case.optimum - 1) < 1e-6
-
-    # Nonconvex problems have many optima, a little apart.
-    allowed = 1e-6 if case.linear or case.optimum else 1e-3
-    peers, cells = peers_of(case), {}
-    for peer, run in list(peers.items()):
-        answer = run()
-        cells[peer] = f" ({answer.iterations})"
-        if not answer.solved or abs(answer.objective / objective - 1) > allowed:
-            assert not answer.solved or answer.objective > objective, f"{peer} did better on {name}"
-            cells[peer] = "failed"
-            del peers[peer]
-    ours, *theirs = in_turn([lambda: solve(problem, guess), *peers.values()], budget=0.6)
-    for peer, taken in zip(peers, theirs, strict=True):
-        cells[peer] = f"{1e3 * taken:.1f}{cells[peer]}"
-    ratio = min(theirs) / ours
+    peers = ("HiGHS", "PIQP") if case.linear else ("IPOPT", "Fatrop")
+    ours, theirs = best_peer(case, solve, objective, peers)
+    cells = [f"{1e3 * theirs[peer]:.1f}" if peer in theirs else "failed" for peer in peers]
+    ratio = min(theirs.values()) / ours
     row = [
         name,
         f"{1e3 * ours:.2f} ({solution.iterations})",
-        *cells.values(),
-        f"{ratio:.1f}",
-        f"{first:.1f}",
+        *cells,
+        f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}",
+        f"{first:.0f}",
         f"{memory:.0f}",
     ]
     return f"| {' | '.join(row)} |", ratio
@@ -112,35 +130,23 @@ def ensemble(count=1000, rounds=9):
     )
 
 
-def _with_float64(function, *arguments):
-    jax.config.update("jax_enable_x64", True)
-    return function(*arguments)
-
-
-def alone(function, *arguments):
-    """Call `function` in a fresh process."""
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_float64, function, *arguments).result()
-
-
 def main(names):
-    names = names or [*CASES, "colorado", "ensemble"]
+    names = names or [*STANDARD, *FURTHER, "ensemble"]
     print(
         f"JAX {jax.__version__}, {time.strftime('%Y-%m-%d')}. Warm times in ms, with iterations.\n"
     )
     print(
-        "| Problem | ddpjax | Simplex or IPOPT | HiGHS IPM or Fatrop | Ratio | First call (s) "
-        "| Peak (MB) |"
+        "| Problem | ddpjax | HiGHS or IPOPT | PIQP or Fatrop | Ratio | First call (s) | Peak (MB) |"
     )
     print("|---" * 7 + "|")
-    ratios = []
-    for name in names:
-        if name != "ensemble":
-            row, ratio = alone(single, name)
-            ratios.append(ratio)
-            print(row, flush=True)
-    if ratios:
-        print(f"\nGeometric mean {np.exp(np.log(ratios).mean()):.1f}; least {min(ratios):.2f}.")
+    ratios = {}
+    for name in (name for name in names if name != "ensemble"):
+        row, ratios[name] = alone(single, name)
+        print(row, flush=True)
+    if standard := [ratios[name] for name in STANDARD if name in ratios]:
+        print(
+            f"\nGeometric mean of the first {len(standard)}: {np.exp(np.log(standard).mean()):.1f}."
+        )
     if "ensemble" in names:
         print(alone(ensemble))
 

@@ -1,5 +1,9 @@
 """Timing that compares fairly on a noisy machine."""
 
+import concurrent.futures
+import multiprocessing
+import resource
+import sys
 import time
 
 import jax
@@ -27,3 +31,19 @@ def in_turn(functions, budget=1.0, rounds=3):
             while not found.append(seconds(function)) and time.perf_counter() < until:
                 pass
     return [float(np.median(found)) for found in times]
+
+
+def peak_megabytes():
+    unit = 1e6 if sys.platform == "darwin" else 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def _with_float64(function, *arguments):
+    jax.config.update("jax_enable_x64", True)
+    return function(*arguments)
+
+
+def alone(function, *arguments):
+    """Call `function` in a fresh process."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_float64, function, *arguments).result()

@@ -1,7 +1,17 @@
 """Constrained optimal control by differential dynamic programming in JAX."""
 
 from ._version import __version__
-from .control import feedback_policy, receding_horizon, runge_kutta, simulate
+from .control import (
+    Controller,
+    feedback_policy,
+    radau,
+    receding_horizon,
+    runge_kutta,
+    simulate,
+    with_control_change,
+    with_running_cost,
+    with_soft_constraints,
+)
 from .ensemble import solve_ensemble
 from .methods.active_set import ActiveSet
 from .methods.interior_point import InteriorPoint
@@ -14,6 +24,7 @@ from .tree import Tree
 
 __all__ = [
     "ActiveSet",
+    "Controller",
     "InteriorPoint",
     "Problem",
     "Solution",
@@ -23,9 +34,13 @@ __all__ = [
     "__version__",
     "box_qp",
     "feedback_policy",
+    "radau",
     "receding_horizon",
     "runge_kutta",
     "simulate",
     "solve",
     "solve_ensemble",
+    "with_control_change",
+    "with_running_cost",
+    "with_soft_constraints",
 ]

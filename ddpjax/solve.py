@@ -20,18 +20,19 @@ from .methods.interior_point import InteriorPoint
 from .methods.optimality import default_tolerance
 from .numerics import staging
 from .numerics.one_kernel import member_by_member
-from .numerics.staging import staged
+from .numerics.staging import staged, staged_once
 from .postsolve import diagnosis, sensitivity
 from .problem import Problem, as_arrays, positive_count
 from .solution import History, Solution
 from .status import Fault, SolveWarning, Status, is_solved
 from .tracing.blueprint import Blueprint, Data, split
+from .tracing.derivatives import explained
 from .tracing.layout import Layout
 from .tracing.params import Partition, entry, with_entries
 
 PyTree = Any
 
-_MAX_ITERATIONS = 1000
+MAX_ITERATIONS = 1000
 _DEFAULT_METHOD = InteriorPoint()
 
 
@@ -75,7 +76,7 @@ def solve(
     states: PyTree = None,
     method: Method | None = None,
     tol: float | Array | None = None,
-    max_iterations: int = _MAX_ITERATIONS,
+    max_iterations: int = MAX_ITERATIONS,
     failed_derivative: Literal["nan", "zero"] = "nan",
     verbose: bool = False,
 ) -> Solution:
@@ -120,7 +121,8 @@ def solve(
     )
     if staging.is_traced(request):
         return answer(request)
-    solution = _cut(request, staging.run(_answer, request, python=True))
+    with explained(request.blueprint):
+        solution = _cut(request, staging.run(_answer, request, python=True))
     if not is_solved(int(np.asarray(solution.status))):
         _report(solution)
     return solution
@@ -133,7 +135,7 @@ def requested(
     states: PyTree = None,
     method: Method | None = None,
     tol: float | Array | None = None,
-    max_iterations: int = _MAX_ITERATIONS,
+    max_iterations: int = MAX_ITERATIONS,
     failed_derivative: str = "nan",
     verbose: bool = False,
 ) -> Request:
@@ -154,7 +156,7 @@ def requested(
             raise ValueError(f"tol must be one positive number, but got {tol!r}.")
         tol = float(tol)
     limit = positive_count("max_iterations", max_iterations, least=0)
-    settings = _Settings(max(limit, _MAX_ITERATIONS), failed_derivative == "zero", bool(verbose))
+    settings = _Settings(max(limit, MAX_ITERATIONS), failed_derivative == "zero", bool(verbose))
     earlier = _earlier(blueprint, guess) if isinstance(guess, Solution) else None
     states = None if states is None else _checked_states(blueprint, as_arrays(states))
     unusual = None if limit == settings.capacity else limit
@@ -163,7 +165,8 @@ def requested(
 
 def answer(request: Request) -> Solution:
     """The solve as one program, for use under a transformation."""
-    solution = _cut(request, staging.run(_as_one_program, request, python=False))
+    with explained(request.blueprint):
+        solution = _cut(request, staging.run(_as_one_program, request, python=False))
     # Under `grad` alone, the status is known, and a failure must not pass in silence.
     if not isinstance(solution.status, jax.core.Tracer) and not is_solved(int(solution.status)):
         _report(solution)
@@ -248,7 +251,7 @@ def _flat_guess(request: Request, program: Program, stated: Stated) -> Guess:
     return Guess(start, controls, states)
 
 
-@staged
+@staged_once
 def _prepared(request: Request) -> tuple[Program, Stated, Guess, Stopping, tuple[Array, Array]]:
     program, stated = assemble(request.blueprint, request.data)
     request.method.check(program)
@@ -280,7 +283,7 @@ def _warm_guess(program: Program, stated: Stated, guess: Guess, earlier: _Earlie
     return guess._replace(controls=kept, warm=point)
 
 
-@staged
+@staged_once
 def _solution(
     request: Request, program: Program, stated: Stated, result: Result, flaws: tuple[Array, Array]
 ) -> tuple[Solution, Array]:
@@ -316,7 +319,7 @@ def _solution(
     return solution, (status == Status.INFEASIBLE) | (status == Status.NON_FINITE)
 
 
-@staged
+@staged_once
 def _fault(
     request: Request, program: Program, stated: Stated, result: Result, status: Array
 ) -> Fault:

@@ -44,8 +44,13 @@ def test_the_manual(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["solve", "control", "numerics.box_qp", "reservoirs.model", "reservoirs.physics"]
+    "name",
+    [
+        ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for path in sorted(ROOT.glob("ddpjax/**/*.py"))
+        if ">>>" in path.read_text("utf-8")
+    ],
 )
 def test_docstrings(name):
-    outcome = doctest.testmod(importlib.import_module(f"ddpjax.{name}"))
+    outcome = doctest.testmod(importlib.import_module(name))
     assert outcome.attempted and not outcome.failed

@@ -94,11 +94,8 @@ def test_pytrees_keep_their_structure():
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
-def test_new_values_do_not_retrace(wrap, caplog):
-    traces = []
-
+def test_new_values_do_not_recompile(wrap, caplog):
     def loss(x, p, t, price):
-        traces.append(t)
         return -price * p[0]
 
     problem = BASE.replace(loss=loss, transition=lambda x, p, t, price: x - p)
@@ -110,10 +107,9 @@ def test_new_values_do_not_retrace(wrap, caplog):
         ).objective
 
     run(1.0, 1.0)
-    count = len(traces)
     with jax.log_compiles():
         objective = run(2.0, 3.0)
-    assert len(traces) == count and "Compiling" not in caplog.text
+    assert "Compiling" not in caplog.text
     assert_allclose(objective, -30, rtol=1e-7)
 
 

@@ -8,6 +8,7 @@ hears Ctrl-C, and can print as it goes.
 
 import collections
 import concurrent.futures
+import contextlib
 import contextvars
 import functools
 import threading
@@ -25,6 +26,11 @@ Carry = TypeVar("Carry")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _KEPT_EXECUTABLES = 64  # of each function; an old one that is needed again is compiled again
+# Ours. With fewer numbers than this in its arguments, a piece takes about as long to call as to
+# run, so XLA's optimisations would only cost time: two thirds of a first solve.
+_WORTH_OPTIMISING = 40_000
+_USUAL_CALLS = 30  # of a piece of the loop, in one solve
+_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _POLL_SECONDS = 0.1  # Windows delivers Ctrl-C only between waits
 
 # While the flow is Python's: the executables of this run, within which no dtype or device changes.
@@ -56,7 +62,15 @@ def run(function: Callable[..., Carry], *arguments: Any, python: bool) -> Carry:
 
 def staged(function: Function) -> Function:
     """Compile `function` as one piece. Its arguments are pytrees, with any settings static."""
+    return _staged(function, _WORTH_OPTIMISING)
 
+
+def staged_once(function: Function) -> Function:
+    """The same, for a piece that runs only once in a solve."""
+    return _staged(function, _USUAL_CALLS * _WORTH_OPTIMISING)
+
+
+def _staged(function: Function, worth_optimising: int) -> Function:
     @jax.jit
     @functools.wraps(function)
     def jitted(*arguments: Any) -> Any:
@@ -68,7 +82,8 @@ def staged(function: Function) -> Function:
         leaves, structure = jax.tree.flatten(arguments)
         context = jax.enable_x64.value, jax.default_device.value
         key = structure, context, *map(_signature, leaves)
-        executables[key] = executables.pop(key, None) or _compiled(jitted.lower(*arguments))
+        quick = sum(map(np.size, leaves)) < worth_optimising
+        executables[key] = executables.pop(key, None) or _compiled(jitted.lower(*arguments), quick)
         if len(executables) > _KEPT_EXECUTABLES:
             executables.popitem(last=False)
         return executables[key]
@@ -94,15 +109,27 @@ def _signature(leaf: Any) -> Any:
     return type(leaf)
 
 
-def _compiled(lowered: Any) -> Any:
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those that this XLA knows."""
+    for count in range(len(_QUICK), 0, -1):
+        options = dict(list(_QUICK.items())[:count])
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile(options)
+            return options
+    return {}
+
+
+def _compiled(lowered: Any, quick: bool) -> Any:
     """XLA cannot be interrupted, so it works in another thread, which Ctrl-C leaves behind."""
     future: concurrent.futures.Future[Any] = concurrent.futures.Future()
     x64 = jax.enable_x64.value
+    options = _quick_options() if quick and jax.default_backend() == "cpu" else None
 
     def compile_() -> None:
         try:
             with jax.enable_x64(x64):
-                future.set_result(lowered.compile())
+                future.set_result(lowered.compile(options))
         except BaseException as error:
             future.set_exception(error)
 

@@ -42,6 +42,12 @@ class TracedFunction:
     ) -> list[Array]:
         return jax.core.eval_jaxpr(self.jaxpr, consts, *params, x, u, t)
 
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        """The shapes of what it is called with."""
+        *params, x, u, t = (_like(var.aval) for var in self.jaxpr.invars)
+        return [_like(var.aval) for var in self.jaxpr.constvars], params, x, u, t
+
     @functools.cached_property
     def reads(self) -> list[frozenset[str]]:
         """For each output, which of "x", "u" and "t" it depends on."""
@@ -115,10 +121,7 @@ class TracedFunction:
 
             return jax.jvp(along, [point[i] for i in moved], directions)[1]
 
-        consts, (*params, x, u, t) = (
-            [_like(var.aval) for var in group]
-            for group in (self.jaxpr.constvars, self.jaxpr.invars)
-        )
+        consts, params, x, u, t = self.arguments
         return jax.make_jaxpr(slope)(consts, params, (x, u), t, [(x, u)[i] for i in moved]).jaxpr
 
 

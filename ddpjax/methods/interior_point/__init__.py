@@ -7,7 +7,7 @@ import jax
 
 from ...flat.affine import AffineProgram
 from ...flat.program import Form, Program
-from ...numerics.staging import staged
+from ...numerics.staging import staged_once
 from ..base import Guess, Method, Result, Stopping
 from . import loop
 
@@ -39,6 +39,6 @@ class InteriorPoint(Method):
         return loop.run(form, guess, stopping, self.barrier, verbose=verbose)
 
 
-@staged
+@staged_once
 def _affine(program: Program) -> AffineProgram:
     return AffineProgram.of(program)

@@ -11,7 +11,7 @@ from ...flat.program import Form, Point
 from ...numerics import riccati, staging
 from ...numerics.one_kernel import fused
 from ...numerics.shapes import Flag
-from ...numerics.staging import staged
+from ...numerics.staging import staged_once
 from ...numerics.topology import Topology
 from ...solution import Residuals
 from ...tracing.blueprint import Shapes
@@ -63,18 +63,18 @@ def _begin(program: Form, guess: Guess, stopping: Stopping) -> Any:
     return box, *warm_start.start(program, box, guess.warm._replace(w=plan), first, stopping.tol)
 
 
-@staged
+@staged_once
 def _begin_at_once(program: Form, guess: Guess, stopping: Stopping) -> Any:
     return fused(lambda: _begin(program, guess, stopping))
 
 
-@staged
+@staged_once
 def _first_state(shapes: Shapes, setup: Setup) -> Any:
     n = shapes.state.size + shapes.free.size
     return _kind(setup).first(setup, Iterate.first(setup, n, shapes.control.size))
 
 
-@staged
+@staged_once
 def _result(setup: Setup, topology: Topology, last: Iterate) -> Result:
     objective, *residuals = last.history[last.iteration]
     w, y, z = last.point

@@ -9,7 +9,7 @@ from ...numerics.box import Box
 from ...numerics.newton import Expansion, Jacobian
 from ...numerics.reductions import largest
 from ...numerics.shapes import Columns, Constraints, Scalar, Variables
-from ...numerics.staging import staged
+from ...numerics.staging import staged, staged_once
 from .. import scaling
 from ..base import Guess
 
@@ -48,7 +48,7 @@ def start(program: Form, guess: Guess) -> tuple[Box, Variables, Start]:
     return box, plan, _first(program.traits, box, w, scale, at_start, other.gradient)
 
 
-@staged
+@staged_once
 def _plan(program: Form, guess: Guess) -> tuple[Box, Variables, Constraints, Scalar]:
     box, w = Box.of(program.bounds, program.traits.bounded), scaling.rollout(program, guess)
     if guess.warm is not None:
@@ -60,7 +60,7 @@ def _settings(traits: Traits) -> StartSettings:
     return LINEAR if traits.linear else NONLINEAR
 
 
-@staged
+@staged_once
 def _pushed(
     traits: Traits, box: Box, w: Variables, jacobian: Jacobian
 ) -> tuple[Columns, Variables, Variables]:
@@ -86,7 +86,7 @@ def with_slacks(
     return moved, c.at[:, n:].add((w - moved)[:, n + m :])
 
 
-@staged
+@staged_once
 def _first(
     traits: Traits, box: Box, w: Variables, scale: Columns, expansion: Expansion, other: Variables
 ) -> Start:

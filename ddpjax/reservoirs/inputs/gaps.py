@@ -13,29 +13,10 @@ GAP_WORD = re.compile(
     r"|ice|eqp|ssn|dis|mnt|bkw|rat|fld|art|brt"
 )
 _NINES = [sign * (10.0**digits - 1) for digits in range(2, 10) for sign in (-1, 1)]
-_CODES = np.array(
-    [
-        *_NINES[:1],
-        *_NINES[2:],
-        -99.9,
-        -99.99,
-        -999.9,
-        -999.99,
-        999.9,
-        9999.9,
-        -9999.9,
-        -9999.99,
-        9999.99,
-        99999.9,
-        -9998,
-        -9997,
-        -8888,
-        -901,
-        -902,
-        -32767,
-        -32768,
-    ]
-)
+_REPEATED = [-float(digit * length) for digit in "12345678" for length in (4, 5)]
+_OTHERS = "-99.9 -99.99 -999.9 -999.99 -9999.9 -9999.99 999.9 9999.9 9999.99 99999.9 -9998 -9997"
+_OTHERS += " -555 -666 -777 -888 -901 -902 -32767 -32768"
+_CODES = np.array([*_NINES[:1], *_NINES[2:], *_REPEATED, *map(float, _OTHERS.split())])
 _HUGE = 1e19  # netCDF and HEC-DSS mark gaps by numbers beyond this
 # Ours: how many times larger than all other values a code must be, to be doubted; and to be certain.
 _DOUBTFUL, _CERTAIN = 3.0, 100.0
@@ -66,6 +47,12 @@ def codes(values: np.ndarray, may_be_large: bool, doubt: Callable[[float], None]
             certain |= values == code
         elif ratio > _DOUBTFUL or code <= -999:
             doubt(code)
+    # A lone negative number, far beyond all the others, is a code that we do not know.
+    if (
+        len(negative := np.unique(values[(values < 0) & ~suspects])) == 1
+        and -negative[0] > others.max(initial=0) > 0
+    ):
+        doubt(negative[0])
     return certain
 
 

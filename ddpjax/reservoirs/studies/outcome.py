@@ -11,6 +11,7 @@ from jax import Array
 
 import ddpjax
 
+from ...numerics import staging
 from ..parts.base import added_up
 from ..parts.draft import Label
 from ..parts.network import times
@@ -83,9 +84,9 @@ def evaluate(river: River, inflow: np.ndarray, before: Any, controls: Any, price
 
     function = one_plan if inflow.ndim == 2 else jax.vmap(one_plan, (None, 0, 0, 0, 0))
     with jax.enable_x64(True):
-        columns, tables, *rest = jax.device_get(
-            jax.jit(function)(river.params, inflow, before, controls, prices)
-        )
+        arguments = river.params, inflow, before, controls, prices
+        found = staging.run(staging.staged_once(function), *arguments, python=True)
+        columns, tables, *rest = jax.device_get(found)
     first = (
         "storage",
         "inflow",

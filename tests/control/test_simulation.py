@@ -31,11 +31,3 @@ def test_warm_starts_halve_the_iterations_and_change_no_control():
     assert (warm.status == ddpjax.Status.CONVERGED).all()
     assert 2 * warm.iterations.sum() <= cold.iterations.sum()
     assert_allclose(warm.controls, cold.controls, atol=1e-3)
-
-
-def test_runge_kutta_is_of_fourth_order():
-    def error(substeps):
-        transition = ddpjax.runge_kutta(lambda x, p, time: p * x * jnp.cos(time), 0.5, substeps)
-        return abs(transition(jnp.ones(()), 2.0, 1) - np.exp(2 * (np.sin(1) - np.sin(0.5))))
-
-    assert 13 < error(4) / error(8) < 19

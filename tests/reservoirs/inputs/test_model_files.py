@@ -1,6 +1,7 @@
 """Reading model files and their tables."""
 
 import io
+import json
 import re
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ddpjax import reservoirs
-from ddpjax.reservoirs import ModelError, schema
+from ddpjax.reservoirs import ModelError, document
 
 pytestmark = pytest.mark.core  # A newer Python brings a newer NumPy too.
 
@@ -160,11 +161,15 @@ def test_a_missing_end_storage_warns(model):
 
 
 def test_the_reference_lists_every_key():
-    page = (Path(__file__).parents[1] / "docs" / "model-files.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "model-files.md").read_text("utf-8")
     named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", page))))
-    keys = {
-        key for section in vars(schema).values() for key in getattr(section, "model_fields", ())
-    }
+    keys = set(
+        re.findall(
+            r'"(\w+)": {"(?:anyOf|\$ref|default|items|title|max)',
+            json.dumps(document.json_schema()["$defs"]),
+        )
+    )
+    keys = {key for key in keys if key.islower()} - {"items"}
     assert len(keys) > 50 and not keys - named
 
 

@@ -14,7 +14,7 @@ from benchmarks.peers import Transcription
 from ddpjax import reservoirs
 from ddpjax.reservoirs.physics import monotone_curve
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[3]
 STARTER = ROOT / "ddpjax" / "cli" / "starter"
 
 

@@ -15,7 +15,7 @@ import ddpjax
 from ddpjax import reservoirs
 from ddpjax.cli import main, runtime
 
-RELEASED = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parents[1] / "released"
 
 
 @pytest.fixture(autouse=True)
@@ -26,7 +26,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 
 def test_json_is_all_that_is_printed():
     command = [sys.executable, "-m", "ddpjax", "solve", "four-reservoir-2", "--json"]
-    done = subprocess.run(command, capture_output=True, check=True, cwd=Path(__file__).parents[1])
+    done = subprocess.run(command, capture_output=True, check=True, cwd=Path(__file__).parents[2])
     result = json.loads(done.stdout)
     assert result["status"] == "converged" and not done.stderr
     assert_allclose(result["benefit"], 308.2915, rtol=1e-7)
@@ -47,7 +47,7 @@ def test_names_that_the_terminal_cannot_show(tmp_path):
         [sys.executable, "-m", "ddpjax", "check", tmp_path],
         capture_output=True,
         check=True,
-        cwd=Path(__file__).parents[1],
+        cwd=Path(__file__).parents[2],
         env={**os.environ, "PYTHONIOENCODING": "ascii"},
     )
     assert rb"Rh\xf4ne" in done.stdout
@@ -66,7 +66,7 @@ def test_exit_statuses(capsys):
 def test_every_bundled_model_is_listed_and_valid(capsys):
     assert main(["models"]) == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
-    assert len(names) == 5 and [main(["check", name]) for name in names] == [0] * 5
+    assert len(names) == 7 and [main(["check", name]) for name in names] == [0] * 7
 
 
 def test_the_tutorial_leads_to_a_report(capsys):
@@ -75,11 +75,7 @@ def test_the_tutorial_leads_to_a_report(capsys):
     assert main(["check", "river"]) == 0
     assert main(["solve", "river", "--out", "river/results"]) == 0
     page = Path("river/results/report.html").read_text("utf-8")
-    assert (
-        page.count("data:image/png") == 6
-        and "perfect foresight" in page
-        and "http" not in page.split("<img")[0]
-    )
+    assert "perfect foresight" in page and "<canvas" in page and "http" not in page
     assert main(["solve", "river", "--out", "river/results"]) == 2
     assert "--force" in capsys.readouterr().err
     assert (

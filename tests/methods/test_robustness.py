@@ -1,14 +1,18 @@
 """A quick subset of `python -m benchmarks.robustness`, and single hard cases."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import ddpjax
 from benchmarks.robustness import compare
 
 QUICK = [
     "river 3",
     "river 20",
+    "closed 3",
+    "orbit raising 30",
     "infeasible 3",
     "unbounded 3",
     "head 3",
@@ -51,3 +55,32 @@ def test_rare_shortages_over_a_long_horizon(model):
         storage = min(storage + arriving - 4 + missing, 975)
     assert plan.success and plan.iterations < 30
     assert_allclose(plan.benefit, -1e5 * (short + max(500 - storage, 0)), rtol=1e-7)
+
+
+def test_a_dry_branch_has_water_values_of_the_size_of_its_prices(model):
+    plan = model("""
+        time.steps = 4
+        [[reservoir]]
+        name = "dry"
+        downstream = "main"
+        storage = { initial = 2, min = 2, max = 9, final_min = 2 }
+        release = { max = 0, benefit = 1 }
+        [[reservoir]]
+        name = "main"
+        inflow = 2
+        storage = { initial = 3, max = 9, final = 3 }
+        release = { max = 3, benefit = [1, 4, 2, 3] }
+    """).solve()
+    assert_allclose(plan.benefit, 3 * 4 + 3 * 3 + 2 * 2, rtol=1e-7)
+    assert plan.to_frame()["water_value"].abs().max() < 400
+
+
+def test_limits_that_differ_by_rounding_are_one():
+    problem = ddpjax.Problem(
+        lambda x, p, t: -jnp.sum(p),
+        lambda x, p, t: x - p,
+        [1.0],
+        5,
+        control_bounds=(0.1 + 0.2, 0.3),
+    )
+    assert_allclose(ddpjax.solve(problem, np.zeros((5, 1))).objective, -1.5)

@@ -1,0 +1,133 @@
+"""Using solutions: feedback policies, and simulation."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..flat.assembly import assemble
+from ..flat.program import Program
+from ..numerics.small import matvec
+from ..problem import Problem, as_arrays
+from ..solution import Solution
+from ..tracing.blueprint import initial_state_of, split
+from ..tracing.params import entry, free_entries, with_entries
+from ..tree import Tree
+
+PyTree = Any
+
+
+def program_of(problem: Problem, controls: PyTree) -> Program:
+    return assemble(*split(problem, controls))[0]
+
+
+def with_fixed_params(problem: Problem, solution: Solution | None = None) -> Problem:
+    """With its free parameters as they are in `solution`, or else at their guess."""
+    params, paths = problem.params, [path for path, _ in free_entries(problem.free_params)]
+    if paths and solution is not None:
+        params = with_entries(params, paths, [entry(solution.params, path) for path in paths])
+    return problem.replace(
+        params=params, free_params=None, initial_state=initial_state_of(problem, params)
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Policy:
+    """`policy(x, t)` is p̄ₜ + βₜ (x − x̄ₜ), clipped to the control bounds. A pytree.
+
+    Made by `feedback_policy`. It does not enforce state bounds or general constraints.
+    """
+
+    problem: Problem
+    states: PyTree
+    controls: PyTree
+    gains: Array
+
+    def __call__(self, x: PyTree, t: Array | int) -> PyTree:
+        program, t = program_of(self.problem, self.controls), jnp.asarray(t, jnp.int32)
+        state, control, dtype = program.shapes.state, program.shapes.control, program.dtype
+        tree = self.problem.horizon
+        source = jnp.asarray(tree.parent)[t] + 1 if isinstance(tree, Tree) else t
+        states = jax.tree.map(lambda rows: jnp.asarray(rows)[source], self.states)
+        controls, gain = jax.tree.map(
+            lambda rows: jnp.asarray(rows)[t], (self.controls, self.gains)
+        )
+        x = state.flatten(as_arrays(x), dtype)
+        p = control.flatten(controls, dtype) + matvec(gain, x - state.flatten(states, dtype))
+        return control.unflatten(jnp.clip(p, *program.control_bounds(x, t)))
+
+
+def feedback_policy(problem: Problem, solution: Solution) -> Policy:
+    """The local feedback law around `solution`, within the control bounds of `problem`."""
+    return Policy(
+        with_fixed_params(problem, solution), solution.states, solution.controls, solution.gains
+    )
+
+
+class Trajectory(NamedTuple):
+    """What `simulate` returns.
+
+    Attributes:
+        states: x₀ .. x_N.
+        controls: p₀ .. p_N−1.
+        objective: the total loss.
+        violation: the most by which any bound or constraint is missed, in its own units.
+    """
+
+    states: PyTree
+    controls: PyTree
+    objective: Array
+    violation: Array
+
+
+def simulate(
+    problem: Problem,
+    controls: PyTree | Solution | Callable[..., Any],
+    *,
+    params: PyTree = None,
+    initial_state: PyTree = None,
+) -> Trajectory:
+    """Run the transition under `controls`: one row a step, a `Solution`, or a policy `(x, t) -> p`.
+
+    Controls are applied as given; see `Trajectory.violation`. `params` and `initial_state`
+    replace those of `problem`. Free parameters are those of the `Solution`, if one is given.
+    """
+    changes = {"params": params, "initial_state": initial_state}
+    problem = problem.replace(
+        **{name: value for name, value in changes.items() if value is not None}
+    )
+    problem = with_fixed_params(problem, controls if isinstance(controls, Solution) else None)
+    if callable(controls):
+        policy, first = controls, jax.tree.map(jnp.asarray, problem.initial_state)
+        like = jax.eval_shape(lambda x, t: policy(x, t), first, jnp.int32(0))
+        planned = jax.tree.map(lambda p: jnp.zeros((problem.steps, *p.shape), p.dtype), like)
+    else:
+        policy = None
+        planned = controls.controls if isinstance(controls, Solution) else as_arrays(controls)
+    program, stated = assemble(*split(problem, planned))
+    state, control, dtype = program.shapes.state, program.shapes.control, program.dtype
+
+    def step(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
+        t, p = inputs
+        if policy is not None:
+            p = control.flatten(policy(state.unflatten(x), t), dtype)
+        reached = program.transition(jnp.concatenate([x, p]), t)
+        return reached, (reached, p)
+
+    inputs = program.steps, control.flatten(planned, dtype, (problem.steps,))
+    topology = program.topology
+    reached, applied = topology.forward(step, stated.initial_state, inputs)
+    states = topology.onto_reached(reached).at[0].set(stated.initial_state)
+    v = jnp.concatenate([states, topology.padded(applied)], 1)
+    w = jnp.concatenate([v, program.row_values(v)], 1)
+    missed = jnp.abs(w - jnp.clip(w, *program.bounds))
+    return Trajectory(
+        state.unflatten(states[: problem.steps + 1]),
+        control.unflatten(applied),
+        program.objective(v),
+        jnp.where(jnp.isfinite(missed.sum()), missed.max(), jnp.nan),
+    )

@@ -1,0 +1,60 @@
+"""Name the user's function that lacks a derivative, in place of JAX's bare error."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .blueprint import Blueprint
+from .function import TracedFunction
+
+_REMEDIES = {
+    "custom_vjp": (
+        "It calls a jax.custom_vjp function, which has no forward mode. Give that a "
+        "jax.custom_jvp rule instead. With diffrax, pass adjoint=diffrax.DirectAdjoint() to "
+        "diffeqsolve."
+    ),
+    "while_loop": (
+        "It has a while_loop, which has no reverse mode. Use lax.scan, or lax.fori_loop with a "
+        "fixed count. With diffrax, pass adjoint=diffrax.DirectAdjoint() to diffeqsolve."
+    ),
+    "": (
+        "Write that part in jax.numpy, or give it a jax.custom_jvp rule that can itself be "
+        "differentiated."
+    ),
+}
+
+
+@contextlib.contextmanager
+def explained(blueprint: Blueprint) -> Iterator[None]:
+    """The search runs only after an error, so it costs a sound problem nothing."""
+    try:
+        yield
+    except (TypeError, ValueError, NotImplementedError, AssertionError):
+        for name, function in blueprint.functions.items():
+            if (error := _lacking(function)) is not None:
+                remedy = next(text for word, text in _REMEDIES.items() if word in str(error))
+                raise TypeError(
+                    f"{name} cannot be differentiated twice, in forward and in reverse mode, as "
+                    f"the solver needs. {remedy}"
+                ) from error
+        raise
+
+
+def _lacking(function: TracedFunction) -> Exception | None:
+    def total(consts: Any, params: Any, t: Array, point: Any) -> Array:
+        return jnp.stack([output.sum() for output in function(consts, params, *point, t)]).sum()
+
+    def derivatives(consts: Any, params: Any, x: Array, u: Array, t: Array) -> Any:
+        at = functools.partial(total, consts, params, t)
+        return jax.jacfwd(at)((x, u)), jax.hessian(at)((x, u))
+
+    try:
+        jax.jit(derivatives).lower(*function.arguments)
+    except (TypeError, ValueError, NotImplementedError, AssertionError) as error:
+        return error
+    return None

@@ -1,0 +1,101 @@
+"""Ctrl-C, a full memory, a damaged cache and a folder that cannot be written."""
+
+import errno
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+
+import jax
+import pytest
+
+from ddpjax import reservoirs
+from ddpjax.cli import main, runtime
+
+ENDLESS = """
+import ddpjax, jax.numpy as jnp
+problem = ddpjax.Problem(
+    lambda x, p, t: 1e4 * (p[1] - jnp.sin(9 * p[0])) ** 2 + (p[0] - 1e3) ** 2 / 1e3,
+    lambda x, p, t: x, [0.0], 1)
+ddpjax.solve(problem, jnp.zeros((1, 2)), max_iterations=100_000, verbose=True)
+"""
+posix = pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+
+
+@posix
+def test_ctrl_c_ends_a_solve_that_prints_as_it_goes():
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", ENDLESS], text=True, **pipes) as child:
+        next(line for line in child.stdout if line.split()[0] == "3")
+        child.send_signal(signal.SIGINT)
+        printed, errors = child.communicate()
+    assert "KeyboardInterrupt" in errors and printed.count("\n") < 1000
+
+
+@posix
+def test_ctrl_c_leaves_no_output(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "ddpjax",
+        "solve",
+        "colorado",
+        "--json",
+        "--out",
+        tmp_path / "out",
+    ]
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as child:
+        while child.poll() is None and not list(tmp_path.rglob("*-cache")):
+            time.sleep(0.05)
+        child.send_signal(signal.SIGINT)
+        printed = child.communicate()[0]
+    assert child.returncode == 130 and not printed and not (tmp_path / "out").exists()
+
+
+def test_a_truncated_cache_heals(tmp_path):
+    def run():
+        command = [sys.executable, "-m", "ddpjax", "simulate", "four-reservoir-1"]
+        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+
+    first = run()
+    assert (entries := list(tmp_path.rglob("*-cache")))
+    for path in entries:
+        path.write_bytes(path.read_bytes()[:9])
+    second = run()
+    assert second.stdout == first.stdout and not second.stderr
+    assert all(path.stat().st_size > 9 for path in tmp_path.rglob("*-cache"))
+
+
+def test_the_cache_drops_its_oldest_entries(tmp_path):
+    for age in range(4):
+        (path := tmp_path / f"{age}-cache").write_bytes(bytes(1000))
+        os.utime(path, (1e9 - age, 1e9 - age))
+    runtime.trim(tmp_path, 0.0025)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0-cache", "1-cache"]
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")]
+)
+def test_a_full_memory_has_its_own_status(error, monkeypatch, capsys):
+    def solve(*arguments, **options):
+        raise error
+
+    monkeypatch.setattr(runtime, "use_compilation_cache", lambda: None)
+    monkeypatch.setattr(reservoirs.Model, "solve", solve)
+    assert main(["solve", "ten-reservoir"]) == 3
+    assert "ran out of memory" in capsys.readouterr().err
+
+
+def test_a_read_only_folder_is_refused_before_the_solve(tmp_path, monkeypatch, capsys):
+    def refuse(**options):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
+    monkeypatch.delattr(reservoirs.Model, "solve")
+    assert main(["solve", "ten-reservoir", "--out", str(tmp_path / "out")]) == 2
+    assert "Read-only file system" in capsys.readouterr().err

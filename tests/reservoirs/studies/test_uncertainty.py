@@ -1,0 +1,145 @@
+"""Hedged releases and back-tests."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
+
+import ddpjax
+from ddpjax import reservoirs
+from ddpjax.cli import main, runtime
+from ddpjax.reservoirs.studies.reduction import reduced
+
+TWO_STEPS = """time.steps = 2
+[[reservoir]]
+name = "dam"
+storage = { initial = 6, max = 20, final_min = 0 }
+release = { target = 5, target_cost = 1 }
+"""
+TRACES = np.array([[0, 0], [0, 2], [1, 1], [4, 3.0]])
+
+
+def losses(first):
+    """Of each trace, after this first release."""
+    return (5 - first) ** 2 + np.maximum(5 - (6 - first + TRACES.sum(1)), 0) ** 2
+
+
+@pytest.mark.parametrize("aversion", [0, 0.8])
+def test_the_first_release_is_the_best_for_all_outcomes(model, aversion):
+    def risk(first):
+        return (1 - aversion) * losses(first).mean() + aversion * losses(first).max()
+
+    hedged = model(TWO_STEPS).hedge({"dam": TRACES}, risk_aversion=aversion, tail=0.25)
+    best = minimize_scalar(risk, bounds=(0, 6), options={"xatol": 1e-9}).x
+    assert_allclose(hedged.releases["dam"], best, atol=1e-4)
+    summary = hedged.summary()
+    assert_allclose(summary["tail_benefit"], -losses(best).max(), rtol=1e-4)
+    expected = {
+        "hedging": -losses(best).mean(),
+        "perfect foresight": -np.mean(np.maximum(4 - TRACES.sum(1), 0) ** 2 / 2),
+        "planning on the mean": -losses((6 + TRACES.sum(1).mean()) / 2).mean(),
+    }
+    assert summary["expected_benefit"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_infeasible_branch_is_named(model):
+    with pytest.warns(ddpjax.SolveWarning, match='step 2 on the branch of the traces "drought"'):
+        hedged = model(
+            TWO_STEPS.replace("release = { target = 5, target_cost = 1 }", "release.min = 3.5")
+        ).hedge({"dam": TRACES}, ["drought", "b", "c", "d"])
+    assert not hedged.success and not hedged.releases and np.isnan(hedged.benefit)
+
+
+def test_reduction_keeps_the_mean_and_sees_no_future():
+    inflow = np.random.default_rng(0).lognormal(size=(30, 6, 2))
+    found, changed = (
+        reduced(inflow, 10),
+        reduced(inflow * (1 + inflow * (np.arange(6) > 2)[:, None]), 10),
+    )
+    means = [
+        found.tree.probability[found.tree.step == t] @ found.inflow[found.tree.step == t]
+        for t in range(6)
+    ]
+    assert len(found.tree.leaves) == 10
+    assert_allclose(means, inflow.mean(0))
+    assert_allclose(changed.inflow[changed.tree.step <= 2], found.inflow[found.tree.step <= 2])
+
+
+SEASONS = """time = { start = 2000-01-01, step = "3 months", steps = 32 }
+[[reservoir]]
+name = "dam"
+inflow.file = "record.csv"
+storage = { initial = 6, max = 12, final_min = 0 }
+spill = true
+release.max = 0
+demand = [{ name = "town", amount = 4, shortage_cost = 1, escalation = 2 }]
+"""
+RECORD = np.tile([1, 9, 3, 1], 8) * np.random.default_rng(1).lognormal(0, 0.4, 32)
+
+
+def as_file(record):
+    return pd.DataFrame(
+        {"date": pd.date_range("2000", periods=32, freq="QS"), "flow": record}
+    ).to_csv(index=False)
+
+
+@pytest.mark.filterwarnings("ignore:.*a row every 3 months")
+def test_a_changed_future_changes_no_earlier_decision(model, tmp_path):
+    results = [
+        model(SEASONS, record=as_file(RECORD * np.where(np.arange(32) < 26, 1, later))).backtest(
+            "2005-01-01"
+        )
+        for later in (1, 0.2)
+    ]
+    one, other = (result.to_frame().query("policy != 'perfect foresight'") for result in results)
+    before = one["date"] < "2006-07-01"
+    assert_allclose(
+        one[before][["shortage", "storage"]], other[before][["shortage", "storage"]], atol=0
+    )
+    assert not np.allclose(one["shortage"], other["shortage"], atol=0.1)
+
+    benefits = results[0].benefits
+    assert max(benefits, key=benefits.get) == "perfect foresight"
+    storage, standard = 6, []
+    for inflow in RECORD[20:]:
+        standard.append(max(4 - storage - inflow, 0))
+        storage = np.clip(storage + inflow - 4, 0, 12)
+    assert_allclose(
+        one.query("policy == 'standard operating policy'")["shortage"], standard, atol=1e-9
+    )
+    results[0].save(tmp_path / "out")
+    summary, frame = reservoirs.read_results(tmp_path / "out")
+    assert (
+        set(frame["policy"]) == set(summary["policies"])
+        and not summary["policies"]["hedging"]["fallbacks"]
+    )
+
+    stopped = model(SEASONS).backtest
+    with pytest.warns(ddpjax.SolveWarning):
+        policies = stopped("2005-01-01", max_iterations=0).summary()["policies"]
+    assert policies["hedging"]["fallbacks"] == 12
+    assert policies["hedging"]["benefit"] == policies["standard operating policy"]["benefit"]
+
+
+def test_hedge_takes_the_years_of_a_record(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(runtime, "use_compilation_cache", lambda: None)
+    (tmp_path / "model.toml").write_text(
+        "format = 1\n"
+        + TWO_STEPS.replace(
+            "time.steps = 2", 'time = { start = 2030-12-01, step = "month", steps = 2 }'
+        )
+    )
+    flows = pd.Series(9.0, pd.date_range("2000-01", "2004-06", freq="MS", name="date"), name="flow")
+    flows[flows.index.month == 12], flows.iloc[12::12] = TRACES.T
+    flows.to_csv("record.csv")
+    assert main(["hedge", ".", "--record", "dam=record.csv:flow", "--json", "--out", "out"]) == 0
+    summary = json.loads(capsys.readouterr().out)
+    assert summary["traces"] == ["2000", "2001", "2002", "2003"]
+    assert_allclose(
+        summary["benefit"], -minimize_scalar(lambda first: losses(first).mean()).fun, rtol=1e-6
+    )
+    assert reservoirs.read_results("out")[0] == summary
