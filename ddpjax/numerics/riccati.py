@@ -77,7 +77,8 @@ def solve(
 
 def _sweep(function: Callable[..., Result], dynamics: Dynamics, *arguments: Any) -> Result:
     if is_small(*dynamics.control.shape[1:]):
-        return as_one_kernel(function, dynamics, *arguments)
+        # A kernel must use all of its arguments.
+        return as_one_kernel(function, dynamics._replace(topology=dynamics.topology.for_sweeps), *arguments)
     return function(dynamics, *arguments)
 
 

@@ -37,6 +37,13 @@ class Topology:
     ends: int = dataclasses.field(default=1, metadata={"static": True})
     free: int = dataclasses.field(default=0, metadata={"static": True})
 
+    @property
+    def for_sweeps(self) -> "Topology":
+        """With no probabilities but the conditional ones."""
+        none: Any = None
+        branches = self.branches and self.branches._replace(of_stage=none, of_state=none)
+        return dataclasses.replace(self, branches=branches)
+
     def by_stage(self, w: Variables, n: int, m: int) -> Trajectory:
         """Each stage's own state and control."""
         if self.branches is None:
