@@ -1,4 +1,4 @@
-"""HiGHS, PIQP, IPOPT and Fatrop on a `Case`: sparse, with exact Hessians and expanded expressions."""
+"""HiGHS, PIQP, IPOPT and Fatrop on a `Case`: sparse, expanded, with exact Hessians."""
 
 import contextlib
 import shutil

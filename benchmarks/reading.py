@@ -40,7 +40,10 @@ def traces(folder):
     listed = ", ".join(
         f"{count:,} in {1e3 * one:.0f} ms" for count, one in zip(files, taken, strict=True)
     )
-    return f"Traces of 1,200 steps: {listed}. A model with one such series loads in {1e3 * load:.0f} ms."
+    return (
+        f"Traces of 1,200 steps: {listed}. A model with one such series loads in {1e3 * load:.0f} "
+        "ms."
+    )
 
 
 def long_record(folder):
@@ -52,7 +55,10 @@ def long_record(folder):
             lambda: len(pd.read_csv(folder / "flows.csv", parse_dates=["date"])),
         ]
     )
-    return f"Thirty years at 15 minutes: {ours:.2f} s, {ours / theirs:.1f} times pandas.read_csv, and {memory:.0f} MB."
+    return (
+        f"Thirty years at 15 minutes: {ours:.2f} s, {ours / theirs:.1f} times pandas.read_csv, "
+        f"and {memory:.0f} MB."
+    )
 
 
 def main():

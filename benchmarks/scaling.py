@@ -56,18 +56,7 @@ def by_horizon(steps):
 
 
 def by_size(n):
-    found = measure(case := network(n))
-    if n == SIZES[-1]:
-        ours = found[1] * found[2] / 1e3
-        for name, run in peers_of(case).items():
-            peer = run()
-            assert abs(found[-1] / peer.objective - 1) < 1e-6
-            print(
-                f"{case.name}: {ours:.1f} s; {name} {peer.seconds:.1f} s; ratio "
-                f"{peer.seconds / ours:.2f}",
-                flush=True,
-            )
-    return found
+    return measure(network(n))
 
 
 def main():

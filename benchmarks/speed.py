@@ -16,10 +16,10 @@ import numpy as np
 import ddpjax
 
 from . import colorado, kkt
-from .generator import river_tree
 from .literature import CLASSICS
 from .peers import Transcription, run_highs
 from .reference import CASES, ROOT
+from .scaling import network
 from .timing import alone, in_turn, peak_megabytes, seconds
 
 _HIGHS = {"primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-8}
@@ -34,9 +34,7 @@ SETTINGS = {
     "Fatrop": [lambda form: form.fatrop(jit=True)],
 }
 STANDARD = (*CASES, "colorado")
-FURTHER = {
-    f"{n}x365": lambda n=n: river_tree(np.random.default_rng(0), n, 365) for n in (30, 100)
-} | {
+FURTHER = {f"{n}x365": lambda n=n: network(n) for n in (30, 100)} | {
     name: functools.partial(CLASSICS[name].case, name, 100, "constant")
     for name in (
         "robot arm",
@@ -136,7 +134,8 @@ def main(names):
         f"JAX {jax.__version__}, {time.strftime('%Y-%m-%d')}. Warm times in ms, with iterations.\n"
     )
     print(
-        "| Problem | ddpjax | HiGHS or IPOPT | PIQP or Fatrop | Ratio | First call (s) | Peak (MB) |"
+        "| Problem | ddpjax | HiGHS or IPOPT | PIQP or Fatrop | Ratio | First call (s) | Peak "
+        "(MB) |"
     )
     print("|---" * 7 + "|")
     ratios = {}

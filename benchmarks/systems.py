@@ -251,7 +251,8 @@ def many_plants():
     assert plan.success and abs(plan.benefit / peer.optimum() - 1) < 1e-6
     ours, *theirs = in_turn([lambda: solve(problem, guess), peer.highs(), peer.highs("ipm")])
     return (
-        f"96 plants on two buses over 120 steps: {1e3 * ours:.0f} ms ({plan.iterations} iterations; "
+        f"96 plants on two buses over 120 steps: {1e3 * ours:.0f} ms ({plan.iterations} "
+        "iterations; "
         f"{first:.0f} s at first). HiGHS takes {1e3 * min(theirs):.0f} ms."
     )
 

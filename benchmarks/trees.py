@@ -103,7 +103,8 @@ def random_trees():
     for name, count, linear in (("HiGHS", 200, True), ("IPOPT", 30, False)):
         gaps = np.array([gap(seed, linear) for seed in range(count)])
         print(
-            f"{(gaps < 1e-6).sum()} of {count} random trees match {name}; the largest gap is {gaps.max():.1e}."
+            f"{(gaps < 1e-6).sum()} of {count} random trees match {name}; the largest gap is "
+            f"{gaps.max():.1e}."
         )
 
 
@@ -132,14 +133,20 @@ def speed(nodes, head):
         case, solve, float(solution.objective), ("IPOPT",) if head else ("HiGHS", "PIQP")
     )
     peers = ", ".join(f"{name} {taken / ours:.1f}" for name, taken in times.items())
-    return f"{case.sizes[0]:,} nodes{', with head' * head}: {1e3 * ours:.0f} ms ({solution.iterations} iterations). Ratios: {peers}."
+    return (
+        f"{case.sizes[0]:,} nodes{', with head' * head}: {1e3 * ours:.0f} ms "
+        f"({solution.iterations} iterations). Ratios: {peers}."
+    )
 
 
 def growth(nodes):
     solve, solution, memory = _compiled(case := _regular(nodes))
     count = case.sizes[0]
     each = in_turn([solve], rounds=2)[0] / int(solution.iterations) / count
-    return f"| {count:,} | {solution.iterations} | {1e6 * each:.2f} | {memory / count:.0f} | {peak_megabytes():.0f} |"
+    return (
+        f"| {count:,} | {solution.iterations} | {1e6 * each:.2f} | {memory / count:.0f} | "
+        f"{peak_megabytes():.0f} |"
+    )
 
 
 def main(parts):

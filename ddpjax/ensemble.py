@@ -84,7 +84,7 @@ def _traced_once(request_of: Callable[[PyTree], Request], params: PyTree) -> Any
     """The static part of the members' requests, the leaves that they share, and their own."""
     found: list[Any] = []
 
-    def leaves_of(member: PyTree, number: Array) -> dict[int, Array]:
+    def leaves_of(member: PyTree, number: Any) -> dict[int, Array]:
         request = request_of(member)
         leaves, structure = jax.tree.flatten(request)
         # Only what the scenario reaches is batched, and so traced as its number is.

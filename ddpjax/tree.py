@@ -151,5 +151,6 @@ def _check_probabilities(parent: np.ndarray, probability: np.ndarray) -> None:
         whose = f"the children of node {row - 1}" if row else "the nodes of the first step"
         raise ValueError(
             f"The probability of {whose} sums to {shared[row]:.6g}, but must sum to "
-            f"{own[row]:.6g}. Give the probability of reaching each node, not that given its parent."
+            f"{own[row]:.6g}. Give the probability of reaching each node, not that given its "
+            "parent."
         )

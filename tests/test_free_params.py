@@ -37,12 +37,13 @@ def with_free_duration(classic):
 )
 def test_free_end_times_match_ipopt(name):
     classic = CLASSICS[name]
-    form = Transcription(classic.case(name, STEPS, "constant"))
-    problem = with_free_duration(classic)
-    for kind in ("zero", "constant"):
+    kinds, problem = ("zero", "constant"), with_free_duration(classic)
+    forms = [Transcription(classic.case(name, STEPS, kind)) for kind in kinds]
+    best = min(form.polished(answer) for form in forms if (answer := form.ipopt()()).solved)
+    for kind in kinds:
         solution = ddpjax.solve(problem, classic.guess(STEPS, kind))
         assert solution.success
-        assert_allclose(solution.objective, form.polished(form.ipopt()()), rtol=1e-6)
+        assert_allclose(solution.objective, best, rtol=1e-6)
     assert ddpjax.solve(problem, solution).iterations < solution.iterations / 2
 
 

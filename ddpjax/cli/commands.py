@@ -14,7 +14,7 @@ from ..methods.base import UnsupportedProblem
 from ..reservoirs import Backtest, Ensemble, Hedge, Model, ModelError, Plan, document
 from ..reservoirs.errors import suggestion
 from ..reservoirs.inputs import traces
-from ..reservoirs.inputs.calendar import Calendar
+from ..reservoirs.inputs.dating.calendar import Calendar
 from ..reservoirs.inputs.series import Reader
 from ..reservoirs.results import files, totals
 from ..reservoirs.results.summaries import FORESIGHT
@@ -80,7 +80,8 @@ def hedge(options: Namespace) -> int:
         result = model.hedge(inflows, names, **_hedging(options))
     summary = result.summary()
     lines = [
-        f"{model.name}: {result.status} on {summary['scenarios']} scenarios from {len(names)} traces"
+        f"{model.name}: {result.status} on {summary['scenarios']} scenarios from {len(names)} "
+        "traces"
     ]
     if result.success:
         tables = totals.of_hedge(summary)
@@ -111,7 +112,7 @@ def backtest(options: Namespace) -> int:
             horizon=options.horizon,
             period=options.period,
             schedule=given or None,
-            progress=ticker and ticker.show,
+            progress=None if ticker is None else ticker.show,
             **_hedging(options),
         )
     summary = result.summary()
@@ -201,9 +202,11 @@ def _prepare(options: Namespace, names: tuple[str, ...]) -> Model:
 @contextlib.contextmanager
 def _reader(model: Model, calendar: Calendar) -> Iterator[Reader]:
     reader = Reader(Path(), calendar, model.river.units)
-    yield reader
-    for text in dict.fromkeys(reader.warnings):
-        _warn(text)
+    try:
+        yield reader
+    finally:
+        for text in dict.fromkeys(reader.warnings):
+            _warn(text)
 
 
 def _schedule(options: Namespace, model: Model, calendar: Calendar) -> dict[str, np.ndarray]:
@@ -213,7 +216,8 @@ def _schedule(options: Namespace, model: Model, calendar: Calendar) -> dict[str,
         outflows = traces.schedule(reader, options.releases, options.unit, columns(model.river))
     for name in (name for name in model.names if name not in outflows):
         _warn(
-            f'The schedule has no column for "{name}", which follows its guess or passes on its inflow.'
+            f'The schedule has no column for "{name}", which follows its guess or passes on its '
+            "inflow."
         )
     return outflows
 

@@ -75,7 +75,9 @@ class Controller:
             raise TypeError("A plan on a Tree cannot be shifted. Call solve at each step.")
         self._problem, self._use_unfinished, self._warm = problem, use_unfinished, warm_start
         self._guess = guess if isinstance(guess, Solution) else as_arrays(guess)
-        self._solve = functools.partial(solve, max_iterations=max_iterations, **options)
+        self._solve: Callable[..., Solution] = functools.partial(
+            solve, max_iterations=max_iterations, **options
+        )
         self._compiled = jax.jit(self._step)
 
     def start(self) -> Solution:

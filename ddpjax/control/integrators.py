@@ -100,7 +100,7 @@ def radau(
 def _radau_tableau(stages: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes c, and the A that integrates a polynomial through them: Σⱼ aᵢⱼ cⱼᵏ⁻¹ = cᵢᵏ / k."""
     legendre = np.polynomial.Legendre([0] * (stages - 1) + [-1, 1], domain=[0, 1])
-    nodes, powers = np.sort(legendre.roots()), np.arange(1, stages + 1)
+    nodes, powers = np.sort(legendre.roots().astype(float)), np.arange(1, stages + 1)
     return nodes, (nodes[:, None] ** powers / powers) @ np.linalg.inv(
         nodes[:, None] ** (powers - 1)
     )
@@ -130,7 +130,7 @@ def _collocation_step(
     def chord(z: Array, inverse: Array) -> Array:
         return z - jnp.matmul(inverse, residual(z), precision="highest")
 
-    def newton(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         z, _, count = carry
         inverse = jnp.linalg.inv(lax.stop_gradient(jax.jacfwd(residual)(z)))
         better = lax.stop_gradient(chord(z, inverse))

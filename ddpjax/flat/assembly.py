@@ -158,7 +158,7 @@ def rounding_of(bounds: Array, crossed: Array | bool = True) -> Array:
 
 
 def _met(low: Array, high: Array) -> Array:
-    """Both sides. Where they differ by rounding alone they are equal, and keep their derivatives."""
+    """Both sides, made equal where they differ by rounding alone. They keep their derivatives."""
     bounds = stack_sides(low, high)
     frozen = lax.stop_gradient(bounds)
     gap = frozen[1] - frozen[0]

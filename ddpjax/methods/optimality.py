@@ -20,7 +20,7 @@ from ..solution import Residuals
 
 
 class ScaleSettings(NamedTuple):
-    """Ours. Each keeps a term near zero from tightening the test, or a large one from loosening it."""
+    """Ours. They keep terms near zero from tightening the test, and large ones from easing it."""
 
     least_of_other_columns: float = 1e-3  # a column that stays at 0 is measured by the largest
     least_of_own_column: float = 0.1  # an entry at 0 is measured by its column

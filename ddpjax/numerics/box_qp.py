@@ -5,8 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int
 
+from .shapes import (
+    Control,
+    Count,
+    Flag,
+)
 from .small import inverse_root, matvec, vecmat
+
+# Ours: the rounding in a multiplier, and far more steps than any problem was seen to take.
+_NOISE_ULPS = 8
+_STEPS_FOR_AN_ENTRY = 10
 
 
 class BoxQPSolution(NamedTuple):
@@ -20,11 +30,11 @@ class BoxQPSolution(NamedTuple):
         success: false if H is not positive definite, the box is empty or the data is not finite.
     """
 
-    x: Array
-    active: Array
-    multipliers: Array
-    iterations: Array
-    success: Array
+    x: Control
+    active: Int[Array, " m"]
+    multipliers: Control
+    iterations: Count
+    success: Flag
 
 
 def box_qp(
@@ -70,7 +80,7 @@ def box_qp(
     return BoxQPSolution(x, active, multipliers, iterations, done & sound)
 
 
-def _on_face(h: Array, g: Array, values: Array, held: Array) -> Array:
+def _on_face(h: Float[Array, "m m"], g: Control, values: Control, held: Bool[Array, " m"]) -> Array:
     """The minimiser among those whose `held` entries have these `values`."""
     fixed = jnp.where(held, values, 0)
     root = inverse_root(jnp.where(held[:, None] | held[None], jnp.eye(len(g), dtype=g.dtype), h))
@@ -78,7 +88,9 @@ def _on_face(h: Array, g: Array, values: Array, held: Array) -> Array:
     return jnp.where(held, fixed, free)
 
 
-def _search(h: Array, g: Array, low: Array, high: Array, start: Array) -> tuple[Array, ...]:
+def _search(
+    h: Float[Array, "m m"], g: Control, low: Control, high: Control, start: Control
+) -> tuple[Array, ...]:
     entries = jnp.arange(len(g))
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
@@ -92,7 +104,12 @@ def _search(h: Array, g: Array, low: Array, high: Array, start: Array) -> tuple[
         active = jnp.where(hit, jnp.where(target < low, -1, 1), active)
 
         # A multiplier that is zero to rounding keeps its bound, so degenerate ones cannot cycle.
-        noise = 8 * len(g) * jnp.finfo(g.dtype).eps * (matvec(jnp.abs(h), jnp.abs(x)) + jnp.abs(g))
+        noise = (
+            _NOISE_ULPS
+            * len(g)
+            * jnp.finfo(g.dtype).eps
+            * (matvec(jnp.abs(h), jnp.abs(x)) + jnp.abs(g))
+        )
         wrong = jnp.where(low < high, active * (matvec(h, x) + g) - noise, 0)
         release = ~blocked & (wrong.max() > 0)
         active = jnp.where(release & (entries == wrong.argmax()), 0, active)
@@ -101,7 +118,7 @@ def _search(h: Array, g: Array, low: Array, high: Array, start: Array) -> tuple[
     x = jnp.clip(jnp.where(jnp.isfinite(start), start, 0), low, high)
     active = jnp.where(x == low, -1, jnp.where(x == high, 1, 0)).astype(jnp.int32)
     return lax.while_loop(
-        lambda carry: ~carry[3] & (carry[2] < 20 + 10 * len(g)),
+        lambda carry: ~carry[3] & (carry[2] < _STEPS_FOR_AN_ENTRY * (2 + len(g))),
         step,
         (x, active, jnp.int32(0), jnp.bool_(False)),
     )[1:]

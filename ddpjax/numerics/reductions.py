@@ -10,14 +10,15 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 
-def largest(array: Array, axis: int | None = None) -> Array:
+def largest(array: Float[Array, "..."], axis: int | None = None) -> Array:
     """max(0, array.max(axis)). A NaN counts as largest once `abs` has cleared its sign."""
     return jnp.maximum(*each_largest(array, array, axis=axis))
 
 
-def each_largest(*arrays: Array, axis: int | None = None) -> list[Array]:
+def each_largest(*arrays: Float[Array, "..."], axis: int | None = None) -> list[Array]:
     """`largest` of two or more arrays of one shape.
 
     Positive floats are ordered as their bits are, and a maximum of integers vectorises.
@@ -27,7 +28,7 @@ def each_largest(*arrays: Array, axis: int | None = None) -> list[Array]:
     return [lax.bitcast_convert_type(found, dtype) for found in _together(lax.max, bits, axis)]
 
 
-def total(array: Array) -> Array:
+def total(array: Float[Array, "..."]) -> Array:
     """The sum, for uses that can bear the rounding of one long chain of additions."""
     if array.size * jnp.finfo(array.dtype).eps > 1e-2:
         return array.sum()
@@ -35,7 +36,7 @@ def total(array: Array) -> Array:
     return 0.5 * (first + second)
 
 
-def all_finite(*arrays: Array) -> Array:
+def all_finite(*arrays: Float[Array, "..."]) -> Array:
     found = jnp.bool_(True)
     for array in arrays:
         flaws = jnp.where(jnp.isfinite(array), jnp.zeros((), array.dtype), 1)

@@ -78,7 +78,9 @@ def solve(
 def _sweep(function: Callable[..., Result], dynamics: Dynamics, *arguments: Any) -> Result:
     if is_small(*dynamics.control.shape[1:]):
         # A kernel must use all of its arguments.
-        return as_one_kernel(function, dynamics._replace(topology=dynamics.topology.for_sweeps), *arguments)
+        return as_one_kernel(
+            function, dynamics._replace(topology=dynamics.topology.for_sweeps), *arguments
+        )
     return function(dynamics, *arguments)
 
 

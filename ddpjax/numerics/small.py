@@ -13,6 +13,9 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float, Shaped
+
+from .shapes import Count
 
 # XLA hands a reduction of this many elements to a library, and BLAS is the faster of the two.
 LONG = 16**3
@@ -33,14 +36,16 @@ def _is_long(*shape: int) -> bool:
     return math.prod(shape) >= LONG
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Float[Array, "... i k"], b: Float[Array, "... k j"]) -> Float[Array, "... i j"]:
     """a b over the last two axes, which have equally many axes before them."""
     if is_small(*a.shape[-2:], b.shape[-1]):
         return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
     return jnp.matmul(a, b, precision="highest")
 
 
-def transposed_matmul(a: Array, b: Array) -> Array:
+def transposed_matmul(
+    a: Float[Array, "... k i"], b: Float[Array, "... k j"]
+) -> Float[Array, "... i j"]:
     """aᵀ b."""
     if not is_small(*a.shape[-2:], b.shape[-1]):
         return jnp.matmul(a.mT, b, precision="highest")
@@ -49,12 +54,12 @@ def transposed_matmul(a: Array, b: Array) -> Array:
     return (a[..., :, :, None] * b[..., :, None, :]).sum(-3)
 
 
-def matvec(a: Array, v: Array) -> Array:
+def matvec(a: Float[Array, "... i j"], v: Float[Array, "... j"]) -> Float[Array, "... i"]:
     """a v."""
     return vecmat(v, a.mT) if a.ndim > 2 else (a * v[None, :]).sum(-1)
 
 
-def vecmat(v: Array, a: Array) -> Array:
+def vecmat(v: Float[Array, "... i"], a: Float[Array, "... i j"]) -> Float[Array, "... j"]:
     """aᵀ v. Over a horizon, one matrix may stand for all steps."""
     if a.ndim > 2 and _is_long(*v.shape, a.shape[-1]):
         if len(a) == 1 and a.shape[-2] > _FEW:
@@ -64,24 +69,24 @@ def vecmat(v: Array, a: Array) -> Array:
     return (a * v[..., :, None]).sum(-2)
 
 
-def add_diagonal(a: Array, diagonal: Array) -> Array:
+def add_diagonal(a: Float[Array, "i i"], diagonal: Float[Array, " i"]) -> Float[Array, "i i"]:
     return jnp.where(jnp.eye(a.shape[-1], dtype=bool), a + diagonal[None, :], a)
 
 
-def diagonal_of(a: Array) -> Array:
+def diagonal_of(a: Float[Array, "... i i"]) -> Float[Array, "... i"]:
     return lax.slice_in_dim(a.reshape(*a.shape[:-2], -1), 0, None, a.shape[-1] + 1, -1)
 
 
-def at_step(series: Array, t: Array) -> Array:
+def at_step(series: Shaped[Array, "steps ..."], t: Count) -> Array:
     """Row t. The index is clamped, so a series of one row stands for a constant."""
     return lax.dynamic_index_in_dim(series, t, keepdims=False, allow_negative_indices=False)
 
 
-def set_step(series: Array, row: Array, t: Array) -> Array:
+def set_step(series: Shaped[Array, "steps ..."], row: Shaped[Array, "..."], t: Count) -> Array:
     return lax.dynamic_update_index_in_dim(series, row, t, 0, allow_negative_indices=False)
 
 
-def inverse_root(a: Array) -> Array:
+def inverse_root(a: Float[Array, "i i"]) -> Float[Array, "i i"]:
     """The lower-triangular M with MᵀM = a⁻¹. Not finite unless a is positive definite.
 
     Applying M twice keeps rounding error out of the stiff directions of a barrier Hessian;
@@ -97,7 +102,7 @@ def inverse_root(a: Array) -> Array:
     # Cholesky's rows, one at a time. Beside them the identity turns into M.
     given = jnp.concatenate([a, jnp.eye(size, dtype=a.dtype)], 1)
 
-    def eliminate(k: Array, done: Array) -> Array:
+    def eliminate(k: Count, done: Float[Array, "i 2*i"]) -> Array:
         above = lax.dynamic_slice_in_dim(done, k, 1, 1, allow_negative_indices=False)
         row = at_step(given, k) - (above * done).sum(0)
         row = row * lax.rsqrt(at_step(row, k))

@@ -11,27 +11,46 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float, Int
 
+from .shapes import (
+    Control,
+    Count,
+    Flag,
+)
 from .small import inverse_root, matmul, matvec, transposed_matmul, vecmat
 
 
+class _Tolerances(NamedTuple):
+    """Ours, from degenerate stages of the paper's problems. Exponents are of the machine's ε."""
+
+    noise_ulps: float = 8.0
+    slack_exponent: float = 0.68  # a row that others decide may miss by this much
+    independent_exponent: float = 1.2  # of the squared part of a row that the active ones lack
+    rate_exponent: float = 0.6  # a slower multiplier counts as steady
+    steps_for_a_control: int = 20
+
+
+_TOLERANCES = _Tolerances()
+
+
 class StageSolution(NamedTuple):
-    x: Array
-    active: Array  # by row: −1 at the low side, +1 at the high side, else 0
-    multipliers: Array  # H x + g + Aᵀ multipliers = 0
-    success: Array
+    x: Control
+    active: Int[Array, " rows"]  # by row: −1 at the low side, +1 at the high side, else 0
+    multipliers: Float[Array, " rows"]  # H x + g + Aᵀ multipliers = 0
+    success: Flag
 
 
 class _Basis(NamedTuple):
     """The QR factors of the active rows, which fill the first of m slots."""
 
-    rows: Array
-    used: Array
-    q: Array
-    r: Array
+    rows: Int[Array, " m"]
+    used: Bool[Array, " m"]
+    q: Float[Array, "m m"]
+    r: Float[Array, "m m"]
 
     @classmethod
-    def of(cls, normals: Array, active: Array) -> "_Basis":
+    def of(cls, normals: Float[Array, "rows m"], active: Int[Array, " rows"]) -> "_Basis":
         size = normals.shape[1]
         slots = (active != 0)[None] & (
             jnp.cumsum(active != 0)[None] == 1 + jnp.arange(size)[:, None]
@@ -42,18 +61,25 @@ class _Basis(NamedTuple):
 
 
 class _State(NamedTuple):
-    v: Array
-    active: Array
-    multipliers: Array
-    row: Array  # the one being added
-    side: Array  # and its side; 0 for none
-    excused: Array  # rows that the active ones decide, and that hold to within the slack
-    steps: Array
-    failed: Array
+    v: Control
+    active: Int[Array, " rows"]
+    multipliers: Float[Array, " rows"]
+    row: Count  # the one being added
+    side: Count  # and its side; 0 for none
+    excused: Bool[
+        Array, " rows"
+    ]  # rows that the active ones decide, and that hold to within the slack
+    steps: Count
+    failed: Flag
 
 
 def stage_qp(
-    hessian: Array, gradient: Array, rows: Array, low: Array, high: Array, size: Array
+    hessian: Float[Array, "m m"],
+    gradient: Control,
+    rows: Float[Array, "rows m"],
+    low: Float[Array, " rows"],
+    high: Float[Array, " rows"],
+    size: Float[Array, " rows"],
 ) -> StageSolution:
     """`size` is the magnitude of each row's terms, which sets the rounding that it is allowed."""
     eps = float(jnp.finfo(gradient.dtype).eps)
@@ -63,7 +89,10 @@ def stage_qp(
     lengths = jnp.where(lengths > 0, lengths, 1)
     normals, low, high = normals / lengths[:, None], low / lengths, high / lengths
     # Rounding left by earlier stages may put dependent rows slightly at odds: hence the slack.
-    noise, slack = 8 * eps * size / lengths, eps**0.68 * size / lengths
+    noise, slack = (
+        _TOLERANCES.noise_ulps * eps * size / lengths,
+        eps**_TOLERANCES.slack_exponent * size / lengths,
+    )
     equal, index = high - low <= noise, jnp.arange(len(rows))
 
     def with_next_row(state: _State) -> _State:
@@ -87,10 +116,10 @@ def stage_qp(
         excess = (normal * state.v).sum() - jnp.where(side < 0, -low[row], high[row])
         along = vecmat(normal, basis.q)
         outside = jnp.where(basis.used, 0, along)
-        independent = (outside**2).sum() > eps**1.2
+        independent = (outside**2).sum() > eps**_TOLERANCES.independent_exponent
         shares = solve_triangular(basis.r, along - outside)
         rates = jnp.zeros_like(low).at[basis.rows].add(jnp.where(basis.used, shares, 0))
-        shrinking = (state.active * rates > eps**0.6) & ~equal
+        shrinking = (state.active * rates > eps**_TOLERANCES.rate_exponent) & ~equal
         limits = jnp.where(shrinking, jnp.maximum(state.multipliers / rates, 0), jnp.inf)
         full = jnp.where(independent, excess / (outside**2).sum(), jnp.inf)
         excused = ~independent & (excess <= slack[row]) & (state.multipliers[row] == 0)
@@ -120,7 +149,9 @@ def stage_qp(
     )
     last = lax.while_loop(
         lambda state: (
-            (state.side != 0) & ~state.failed & (state.steps < 20 * len(gradient) + 2 * len(rows))
+            (state.side != 0)
+            & ~state.failed
+            & (state.steps < _TOLERANCES.steps_for_a_control * len(gradient) + 2 * len(rows))
         ),
         step,
         with_next_row(first),
@@ -134,7 +165,13 @@ def stage_qp(
     return StageSolution(x, last.active, last.multipliers / lengths, success)
 
 
-def feedback(hessian: Array, coupling: Array, rows: Array, active: Array, drift: Array) -> Array:
+def feedback(
+    hessian: Float[Array, "m m"],
+    coupling: Float[Array, "m n"],
+    rows: Float[Array, "rows m"],
+    active: Int[Array, " rows"],
+    drift: Float[Array, "rows n"],
+) -> Array:
     """∂p/∂x, where g moves by `coupling` x and the active rows keep A p + `drift` x constant."""
     root = inverse_root(hessian)
     basis = _Basis.of(matmul(rows, root.T), active)

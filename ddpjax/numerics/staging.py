@@ -30,7 +30,7 @@ _KEPT_EXECUTABLES = 64  # of each function; an old one that is needed again is c
 # run, so XLA's optimisations would only cost time: two thirds of a first solve.
 _WORTH_OPTIMISING = 40_000
 _USUAL_CALLS = 30  # of a piece of the loop, in one solve
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _POLL_SECONDS = 0.1  # Windows delivers Ctrl-C only between waits
 
 # While the flow is Python's: the executables of this run, within which no dtype or device changes.

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .shapes import States, Trajectory, Variables
+from .shapes import State, States, Trajectory, Variables
 from .small import at_step, set_step
 
 
@@ -83,14 +83,14 @@ class Topology:
         return jnp.where(jnp.arange(width)[None] < n, of_state[:, None], of_stage[:, None])
 
     def forward(
-        self, step: Callable[[Array, Any], tuple[Array, Any]], start: Array, inputs: Any
+        self, step: Callable[[Array, Any], tuple[Array, Any]], start: State, inputs: Any
     ) -> Any:
         """As `lax.scan` over the first stages, each of which starts from its own source."""
         if self.branches is None:
             return lax.scan(step, start, inputs)[1]
         count = len(jax.tree.leaves(inputs)[0])
 
-        def branch(states: Array, given: Any) -> tuple[Array, Any]:
+        def branch(states: States, given: Any) -> tuple[Array, Any]:
             stage, source, row = given
             reached, output = step(at_step(states, source), row)
             return set_step(states, reached, stage + 1), output

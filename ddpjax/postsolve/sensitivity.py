@@ -17,12 +17,12 @@ from jax.flatten_util import ravel_pytree
 
 from ..flat.program import Point, Program
 from ..methods import optimality
+from ..methods.activity import active_bounds
 from ..methods.base import Result
 from ..methods.interior_point.inertia import convexified
 from ..numerics import newton
 from ..numerics.box import Box
 from ..numerics.small import matvec
-from .activity import active_bounds
 
 _REFINEMENTS = 3  # each removes the regularisation's error by a factor of about ε^0.6
 _SHIFT_UNIT = 1e-6  # of one step's loss: at an optimum, only rounding calls for a shift

@@ -39,8 +39,13 @@ def _switch(value: Any) -> Any:
     return ({} if value else None) if isinstance(value, bool) else value
 
 
+def _schema() -> type[Section]:
+    parts: Any = tuple(PARTS)
+    return _schema_of(parts)
+
+
 @functools.cache
-def _schema(parts: tuple[type[Part], ...]) -> type[Section]:
+def _schema_of(parts: tuple[type[Part], ...]) -> type[Section]:
     pieces: dict[tuple[str, ...], list[type[Section]]] = {
         (): [_Top],
         ("reservoir[]",): [_Node],
@@ -75,7 +80,7 @@ def _schema(parts: tuple[type[Part], ...]) -> type[Section]:
 
 def json_schema() -> dict[str, Any]:
     """For editors."""
-    schema = with_short_forms(_schema(tuple(PARTS)).model_json_schema())
+    schema = with_short_forms(_schema().model_json_schema())
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
 
 
@@ -93,7 +98,7 @@ def read(path: Path, warn: Callable[[str], None] | None = None) -> Any:
             "Upgrade ddpjax if the file comes from a later version."
         )
     try:
-        return _schema(tuple(PARTS)).model_validate(raw)
+        return _schema().model_validate(raw)
     except pydantic.ValidationError as error:
         # A misspelt key is also a missing one; the misspelling says more, so it comes first.
         found = sorted(error.errors(), key=lambda item: item["type"] != "extra_forbidden")
@@ -130,7 +135,7 @@ def _section_at(place: tuple[Any, ...]) -> type[Section]:
             return [annotation]
         return [found for part in typing.get_args(annotation) for found in sections(part)]
 
-    section = _schema(tuple(PARTS))
+    section = _schema()
     for key in place:
         if key in _keys(section):
             section = next(iter(sections(_keys(section)[key])), Series)

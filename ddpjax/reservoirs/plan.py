@@ -152,7 +152,7 @@ class Hedge:
         return summaries.of_hedge(self._hedged)
 
     def save(self, folder: Folder, force: bool = False) -> None:
-        """Write quantiles.csv, summary.json and report.html. Nothing is overwritten unless `force`."""
+        """Write quantiles.csv, summary.json and report.html; over old ones only if `force`."""
         from .results import report
 
         summary, table = self.summary(), files.as_csv(self.to_frame().assign(status=self.status))

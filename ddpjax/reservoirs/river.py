@@ -14,7 +14,7 @@ import ddpjax
 
 from . import document
 from .errors import ModelError, suggestion
-from .inputs.calendar import Calendar
+from .inputs.dating.calendar import Calendar
 from .inputs.series import Note, Reader
 from .inputs.units import Kind, Units
 from .parts import base, registry
@@ -242,7 +242,7 @@ def read(path: Path) -> River:
 def passing_on(
     network: Network, gain: np.ndarray, low: np.ndarray, high: np.ndarray, rows: Any = slice(None)
 ) -> np.ndarray:
-    """A guess, where the model gives none: pass on what arrives, and spill what the outlet cannot."""
+    """The default guess: pass on what arrives, and spill what the outlet cannot."""
     guess, arriving = np.clip(0, low, high), gain.copy()
     for i in network.order:
         given = network.controls[i].guess

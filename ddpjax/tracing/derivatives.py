@@ -47,7 +47,8 @@ def explained(blueprint: Blueprint) -> Iterator[None]:
 
 def _lacking(function: TracedFunction) -> Exception | None:
     def total(consts: Any, params: Any, t: Array, point: Any) -> Array:
-        return jnp.stack([output.sum() for output in function(consts, params, *point, t)]).sum()
+        outputs = function(consts, params, point[0], point[1], t)
+        return jnp.stack([output.sum() for output in outputs]).sum()
 
     def derivatives(consts: Any, params: Any, x: Array, u: Array, t: Array) -> Any:
         at = functools.partial(total, consts, params, t)

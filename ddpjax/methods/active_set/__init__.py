@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from ...flat.program import Program
 from ...numerics.box import Box
+from ...numerics.shapes import Controls, Flag, Trajectory
 from ...numerics.staging import select, staged, when
 from ...solution import Residuals
 from ...status import RUNNING, Status
@@ -103,7 +104,7 @@ def _run(
 
 
 def _with_help(
-    descent: Descent, guess: Array, plan: Array, feasible: Array, result: Result
+    descent: Descent, guess: Controls, plan: Trajectory, feasible: Flag, result: Result
 ) -> Result:
     """Descend, with the interior point's help before and after, where it is needed.
 
@@ -130,7 +131,7 @@ def _with_help(
         optimal = (result.status == Status.STALLED) & (now.error <= stopping.tol)
         return select(optimal, tested._replace(status=jnp.int32(Status.CONVERGED)), result)
 
-    def phase(result: Result, starting: Array) -> tuple[Result, None]:
+    def phase(result: Result, starting: Flag) -> tuple[Result, None]:
         controls = jnp.where(starting, guess, result.point.w[:-1, n : n + m])
         limits = Stopping(
             _HELPER_TOLERANCE * stopping.tol, jnp.int32(stopping.capacity), stopping.capacity

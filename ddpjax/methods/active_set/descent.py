@@ -9,6 +9,12 @@ from jax import Array, lax
 
 from ...flat.program import Point
 from ...numerics.box import Box
+from ...numerics.shapes import (
+    Count,
+    Flag,
+    Scalar,
+    Trajectory,
+)
 from ...numerics.staging import blank, select
 from ...status import RUNNING, Status
 from .. import optimality
@@ -44,12 +50,12 @@ DESCENT = DescentSettings()
 
 
 class _State(NamedTuple):
-    plan: Array
+    plan: Trajectory
     result: Result
-    shift: Array  # added to Q_pp, in units of loss per scale squared
-    last_shift: Array  # the last one that was needed
-    best_error: Array
-    idle: Array
+    shift: Scalar  # added to Q_pp, in units of loss per scale squared
+    last_shift: Scalar  # the last one that was needed
+    best_error: Scalar
+    idle: Count
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +66,7 @@ class Descent:
     gamma: float | None
     verbose: bool
 
-    def run(self, plan: Array, result: Result) -> Result:
+    def run(self, plan: Trajectory, result: Result) -> Result:
         zero = jnp.zeros((), plan.dtype)
         first = _State(plan, result, zero, zero, zero + jnp.inf, jnp.int32(0))
         return lax.while_loop(
@@ -131,7 +137,7 @@ class Descent:
             ),
         )
 
-    def _linear_curvature(self, plan: Array) -> Array:
+    def _linear_curvature(self, plan: Trajectory) -> Array:
         """The paper's |c| / (γ − p̄), which makes a linear loss c·p strictly convex."""
         program, n = self.stages.program, self.stages.program.n
         scale, controls = self.stages.scale[None, n:], plan[:-1, n:]
@@ -150,7 +156,7 @@ class Descent:
         added = self._linear_curvature(state.plan)
         unit = state.result.loss_unit / self.stages.scale[None, n:] ** 2
 
-        def sweep(shift: Array) -> Backward:
+        def sweep(shift: Scalar) -> Backward:
             return backward(self.stages, state.plan, added + shift * unit, self.second_order)
 
         def attempt(carry: tuple[Backward, Array, Array]) -> tuple[Backward, Array, Array]:
@@ -171,7 +177,7 @@ class Descent:
         return found, shift
 
     def _search(
-        self, plan: Array, sweep: Backward, ceiling: Array, wanted: Array
+        self, plan: Trajectory, sweep: Backward, ceiling: Scalar, wanted: Flag
     ) -> tuple[Array, Array]:
         """Forward passes, ever more cautious, until one is feasible and below the ceiling."""
         stages, model = self.stages, sweep.model

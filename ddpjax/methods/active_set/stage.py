@@ -6,9 +6,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from ...flat.program import Point, Program
 from ...numerics.box_qp import box_qp
+from ...numerics.shapes import (
+    Control,
+    Count,
+    Stage,
+    Trajectory,
+)
 from ...numerics.small import inverse_root, matvec, vecmat
 from ...numerics.stage_qp import StageSolution, stage_qp
 
@@ -18,18 +25,18 @@ _GENERAL = ("inequality", "equality")
 class Reachable(NamedTuple):
     """Limits low ≤ directions · xₜ₊₁ ≤ high, outside which later constraints cannot be met."""
 
-    directions: Array  # (r, n)
-    low: Array  # (N, r)
-    high: Array  # (N, r)
+    directions: Float[Array, "r n"]
+    low: Float[Array, "steps r"]
+    high: Float[Array, "steps r"]
 
 
 class Limits(NamedTuple):
     """low ≤ rows · Δp ≤ high."""
 
-    rows: Array
-    low: Array
-    high: Array
-    size: Array
+    rows: Float[Array, "rows m"]
+    low: Float[Array, " rows"]
+    high: Float[Array, " rows"]
+    size: Float[Array, " rows"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +45,7 @@ class Stages:
 
     program: Program
     reachable: Reachable | None
-    scale: Array  # of (x, p)
+    scale: Stage  # of (x, p)
 
     @property
     def limits_state(self) -> bool:
@@ -53,7 +60,7 @@ class Stages:
     def is_free(self) -> bool:
         return self.is_box and not self.program.traits.bounded
 
-    def excess(self, v: Array, t: Array) -> Array:
+    def excess(self, v: Stage, t: Count) -> Array:
         """(2, rows): each row's value less its low and its high limit."""
         program, n = self.program, self.program.n
         parts = [v[None, n:] - jnp.stack(program.control_bounds(v[:n], t))]
@@ -70,13 +77,15 @@ class Stages:
             )
         return jnp.concatenate(parts, 1)
 
-    def linearised(self, v: Array, t: Array) -> tuple[Limits, Array]:
+    def linearised(self, v: Stage, t: Count) -> tuple[Limits, Array]:
         """The limits on a change of control, and the Jacobian of `excess` in x."""
         n, excess, slopes = self.program.n, self.excess(v, t), jax.jacfwd(self.excess)(v, t)
         size = matvec(jnp.abs(slopes[1]), jnp.abs(v) + self.scale)
         return Limits(slopes[1, :, n:], -excess[0], -excess[1], size), slopes[..., :n]
 
-    def minimise(self, hessian: Array, gradient: Array, limits: Limits) -> StageSolution:
+    def minimise(
+        self, hessian: Float[Array, "m m"], gradient: Control, limits: Limits
+    ) -> StageSolution:
         if self.is_free:
             root = inverse_root(hessian)
             step = -vecmat(matvec(root, gradient), root)
@@ -87,7 +96,12 @@ class Stages:
             return StageSolution(found.x, found.active, found.multipliers, found.success)
         return stage_qp(hessian, gradient, *limits)
 
-    def point(self, v: Array, costates: Array, multipliers: Array) -> Point:
+    def point(
+        self,
+        v: Trajectory,
+        costates: Float[Array, "steps n"],
+        multipliers: Float[Array, "steps rows"],
+    ) -> Point:
         """The program's point, from the plan (N+1, n+m), V' (N, n) and the rows' multipliers."""
         program, n, m = self.program, self.program.n, self.program.m
         on_controls, start = multipliers[:, :m], m

@@ -5,7 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
+from ...numerics.shapes import (
+    Control,
+    Controls,
+    Gains,
+    Stage,
+    State,
+    Trajectory,
+)
 from ...numerics.small import add_diagonal, inverse_root, matmul, matvec, transposed_matmul, vecmat
 from ...numerics.stage_qp import feedback
 from .stage import Limits, Stages
@@ -16,29 +25,29 @@ _STIFFNESS = 100
 
 
 class Quadratic(NamedTuple):
-    slope: Array
-    curvature: Array
+    slope: Float[Array, " size"]
+    curvature: Float[Array, "size size"]
 
 
 class ControlModel(NamedTuple):
     """The part of Q that decides the control: ½ Δpᵀ curvature Δp + (slope + coupling Δx)ᵀ Δp."""
 
-    slope: Array
-    curvature: Array
-    coupling: Array
+    slope: Float[Array, "*steps m"]
+    curvature: Float[Array, "*steps m m"]
+    coupling: Float[Array, "*steps m n"]
 
 
 class Backward(NamedTuple):
     """By step."""
 
     model: ControlModel
-    gains: Array
-    costates: Array  # V' at the next state
-    multipliers: Array
-    solved: Array
+    gains: Gains
+    costates: Float[Array, "steps n"]  # V' at the next state
+    multipliers: Float[Array, "steps rows"]
+    solved: Bool[Array, " steps"]
 
 
-def value_under_policy(q: Quadratic, step: Array, gain: Array) -> Quadratic:
+def value_under_policy(q: Quadratic, step: Control, gain: Float[Array, "m n"]) -> Quadratic:
     """V(x) = Q(x, α + βx). Holds for any policy, so active constraints need no special case."""
     n = gain.shape[1]
     policy = jnp.concatenate([jnp.eye(n, dtype=gain.dtype), gain])
@@ -47,14 +56,14 @@ def value_under_policy(q: Quadratic, step: Array, gain: Array) -> Quadratic:
     return Quadratic(slope, (curvature + curvature.T) / 2)
 
 
-def backward(stages: Stages, plan: Array, added: Array, second_order: bool) -> Backward:
+def backward(stages: Stages, plan: Trajectory, added: Controls, second_order: bool) -> Backward:
     """Around `plan` (N+1, n+m), with `added` (N, m) on the diagonal of each Q_pp."""
     program, n = stages.program, stages.program.n
 
     def stage(value: Quadratic, inputs: tuple[Array, ...]) -> tuple[Quadratic, Backward]:
         v, t, diagonal = inputs
 
-        def bent(v: Array) -> Array:
+        def bent(v: Stage) -> Array:
             carried = (value.slope * program.transition(v, t)).sum() if second_order else 0
             return program.loss(v, t) + carried
 
@@ -88,7 +97,12 @@ def backward(stages: Stages, plan: Array, added: Array, second_order: bool) -> B
     return lax.scan(stage, terminal, (plan[:-1], program.steps, added), reverse=True)[1]
 
 
-def _stiffened(curvature: Array, limits: Limits, drifts: Array, scale: Array) -> Array:
+def _stiffened(
+    curvature: Float[Array, "size size"],
+    limits: Limits,
+    drifts: Float[Array, "2 rows n"],
+    scale: Control,
+) -> Array:
     """Where Q is not convex in p, add curvature across the limits that the plan lies on.
 
     It changes nothing along them, so convergence stays quadratic at an optimum that they hold.
@@ -105,11 +119,11 @@ def _stiffened(curvature: Array, limits: Limits, drifts: Array, scale: Array) ->
     return curvature + jnp.where(convex, 0, stiffness) * transposed_matmul(normals, normals)
 
 
-def forward(stages: Stages, plan: Array, model: ControlModel) -> tuple[Array, Array]:
+def forward(stages: Stages, plan: Trajectory, model: ControlModel) -> tuple[Array, Array]:
     """Solve each stage's QP again, at the state reached. The new plan, and if it is feasible."""
     program, n, m = stages.program, stages.program.n, stages.program.m
 
-    def stage(x: Array, inputs: Any) -> tuple[Array, Any]:
+    def stage(x: State, inputs: Any) -> tuple[Array, Any]:
         nominal, t, q = inputs
         limits, _ = stages.linearised(nominal.at[:n].set(x), t)
         found = stages.minimise(q.curvature, q.slope + matvec(q.coupling, x - nominal[:n]), limits)
@@ -123,7 +137,7 @@ def forward(stages: Stages, plan: Array, model: ControlModel) -> tuple[Array, Ar
     return jnp.concatenate([steps, jnp.pad(last, (0, m))[None]]), solved.all()
 
 
-def nearest_feasible(stages: Stages, plan: Array) -> tuple[Array, Array]:
+def nearest_feasible(stages: Stages, plan: Trajectory) -> tuple[Array, Array]:
     """Follow the controls of `plan` as closely as each step's limits allow."""
     horizon, n, m = len(plan) - 1, stages.program.n, stages.program.m
     metric = jnp.broadcast_to(jnp.diag(stages.scale[n:] ** -2), (horizon, m, m))

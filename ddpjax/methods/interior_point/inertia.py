@@ -1,4 +1,4 @@
-"""Inertia correction: add curvature until the system is convex where the constraints leave freedom."""
+"""Inertia correction: add curvature until the system is convex in its free directions."""
 
 from collections.abc import Callable
 from typing import NamedTuple

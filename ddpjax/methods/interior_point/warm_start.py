@@ -15,8 +15,8 @@ from ...numerics.box import Box, net
 from ...numerics.newton import Expansion
 from ...numerics.shapes import Count, Scalar, Variables
 from ...numerics.staging import select, staged
-from ...postsolve.activity import active_bounds, gaps
 from .. import optimality, scaling
+from ..activity import active_bounds, gaps
 from ..optimality import Scales
 from .direction import Local, direction, factorise
 from .start import Start, expand, with_slacks

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from ..errors import ModelError, suggestion
 
-_CODE_PAGES = "cp932 gb18030 cp949 cp950 cp1250 cp1251 cp1253 cp1254 cp1256 cp1257 cp874 mac_roman cp850".split()
+_CODE_PAGES = "cp932 gb18030 cp949 cp950".split()
+_CODE_PAGES += "cp1250 cp1251 cp1253 cp1254 cp1256 cp1257 cp874 mac_roman cp850".split()
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

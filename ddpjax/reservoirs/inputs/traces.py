@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ModelError, suggestion
-from .calendar import Calendar
+from .dating.calendar import Calendar
 from .sections import Series, Time
 from .series import Reader
 from .units import Kind

@@ -138,7 +138,8 @@ _MULTIPLES = {
     "亿": 1e8,
 }
 _MULTIPLE = re.compile(
-    rf"x?(?:10\^?([369])(?!\d)|1e\+?(\d\d?)(?!\d)|(1,?0{{3}}(?:,?000)*)|({'|'.join(_MULTIPLES)})s?\.?)[ *x]*(?=\D)",
+    rf"x?(?:10\^?([369])(?!\d)|1e\+?(\d\d?)(?!\d)|(1,?0{{3}}(?:,?000)*)"
+    rf"|({'|'.join(_MULTIPLES)})s?\.?)[ *x]*(?=\D)",
     re.IGNORECASE,
 )
 # No river is measured in less or more than this, in SI units.

@@ -29,7 +29,10 @@ _ROLES = {
     "estacion estacao stasjon messstelle pegel subsistema usina reservatorio scenario",
 }
 _FILLERS = frozenset(
-    "nu no nr num number of the water hydrological calendar iso ending cd code name obs local utc gmt cet cest start".split()
+    (
+        "nu no nr num number of the water hydrological calendar iso ending cd code name obs local "
+        "utc gmt cet cest start"
+    ).split()
 )
 _PERIODS = ("year", "month", "day", "week", "hour")
 _HEADER_LANGUAGES = (

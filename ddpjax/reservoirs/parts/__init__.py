@@ -1,1 +1,1 @@
-"""One file for each kind of part: its keys, its physics, its rule in a simulation and its results."""
+"""One file for each kind of part: its keys, physics, rule in a simulation and results."""

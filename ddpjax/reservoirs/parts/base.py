@@ -47,7 +47,7 @@ class Part:
         raise NotImplementedError
 
     def gains(self, now: "Step") -> dict[str, Array]:
-        """Water that each node gains, beyond the controls' moves; by its name in a water balance."""
+        """Water that each node gains, beyond the controls' moves; by its name in the balance."""
         return {}
 
     def costs(self, now: "Step") -> dict[str, Array]:

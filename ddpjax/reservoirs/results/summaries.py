@@ -131,15 +131,19 @@ def of_hedge(hedged: Hedged) -> dict[str, Any]:
 def of_backtest(replayed: Replayed) -> dict[str, Any]:
     def scores(name: str, results: Results) -> dict[str, Any]:
         columns = results.steps.columns
-        return _outcome(results) | {
-            "benefit_by_source": measures.benefit_by_source(results),
-            "fallbacks": replayed.fallbacks.get(name, 0),
-            **{
-                key: columns[key].sum() for key in ("spill", "shortage", "energy") if key in columns
-            },
-            "end_storage": columns["storage"][-1].sum(),
-            "demands": measures.demands(results),
+        totals = {
+            key: columns[key].sum() for key in ("spill", "shortage", "energy") if key in columns
         }
+        return (
+            _outcome(results)
+            | totals
+            | {
+                "benefit_by_source": measures.benefit_by_source(results),
+                "fallbacks": replayed.fallbacks.get(name, 0),
+                "end_storage": columns["storage"][-1].sum(),
+                "demands": measures.demands(results),
+            }
+        )
 
     settings = replayed.settings
     figures = {

@@ -89,9 +89,7 @@ def backtest(
         }
         operate, results, fallbacks = _operator(replay), {}, {}
         for name, policy in policies.items():
-            results[name], failed = _replayed(
-                replay, policy, operate, lambda news, name=name: report(f"{name}, {news}")
-            )  # type: ignore[misc]
+            results[name], failed = _replayed(replay, policy, operate, report, name)
             fallbacks[name] = failed if name in ("hedging", "planning on the mean") else 0
     if schedule is not None:
         results["given schedule"] = simulate.score(replay, schedule, {})
@@ -114,14 +112,15 @@ def _completed(river: River, settings: Settings) -> Settings:
     if (usable := int((starts + horizon <= first).sum())) < _LEAST_YEARS:
         raise ModelError(
             f"a back-test needs at least {_LEAST_YEARS} earlier years of {horizon} steps, but has "
-            f"{usable} before {river.calendar.label(first)}. Start it later, or start the model earlier."
+            f"{usable} before {river.calendar.label(first)}. Start it later, or start the model "
+            "earlier."
         )
     # One fewer year may fit at a later date, and every tree must have the same size.
     return settings._replace(horizon=horizon, scenarios=min(settings.scenarios, max(usable - 1, 1)))
 
 
 def _water_values(past: River, options: dict[str, Any]) -> tuple[np.ndarray, float]:
-    """What a unit left at the end is worth in each node, and a typical price; from the past alone."""
+    """The worth of a unit left in each node, and a typical price; from the past alone."""
     found = optimum.solve(past, ddpjax.InteriorPoint(), **options)
     size, price = past.network.size, float(np.abs(past.params["cost"]).max()) or 1.0
     if not found.success:
@@ -211,12 +210,16 @@ def _operator(river: River) -> Callable[..., Any]:
 
 
 def _replayed(
-    river: River, policy: Policy, operate: Callable[..., Any], report: Callable[[str], None]
+    river: River,
+    policy: Policy,
+    operate: Callable[..., Any],
+    report: Callable[[str], None],
+    name: str,
 ) -> tuple[Results, int]:
     states, controls, failures = [river.initial_state], [], 0
     undecided = Schedule(np.zeros(river.network.size), np.full(river.guess.shape[1], np.nan))
     for t, step in enumerate(river.params["step"].tolist()):
-        report(river.calendar.label(t))
+        report(f"{name}, {river.calendar.label(t)}")
         decision = policy(step, states[-1])
         failures += decision is None
         x, p = jax.device_get(operate(states[-1], t, decision or undecided, decision is None))

@@ -84,7 +84,7 @@ def on_tree(river: River, tree: ddpjax.Tree) -> ddpjax.Problem:
 
 
 def _averse(problem: ddpjax.Problem, risk: Risk, likely: float) -> ddpjax.Problem:
-    """Rockafellar and Uryasev (2000), with the loss so far as a state and its excess as a control."""
+    """Rockafellar and Uryasev (2000), with the loss so far a state, and its excess a control."""
     tree, end = problem.horizon, problem.terminal_loss or (lambda x, params: 0.0)
     assert isinstance(tree, ddpjax.Tree)
     is_leaf, unit = np.isin(np.arange(len(tree)), tree.leaves), abs(likely) or 1.0
@@ -202,7 +202,9 @@ def hedge(river: River, traces: Traces, scenarios: int, risk: Risk, **options: A
             if risk.aversion
             else ties.postponed(spread, solution, run, tree)
         )
-        results = Results(spread, status.name.lower(), message, np.nan, *plan, solution, tree)
+        results = Results(
+            spread, status.name.lower(), message, np.nan, plan[0], plan[1], solution, tree
+        )
         ends = [
             sum(river.end_costs(x, river.params).values()) for x in results.states[tree.leaves + 1]
         ]
@@ -234,7 +236,7 @@ def _with_foresight(river: River, found: Reduced, options: dict[str, Any]) -> fl
 def _after(river: River, tree: ddpjax.Tree, decided: np.ndarray, options: dict[str, Any]) -> float:
     """The expected benefit, once these first decisions have been taken."""
     early, bounds = first_decisions(river), river.control_bounds.copy()
-    bounds[np.ix_([0, 1], tree.parent < 0, early)] = decided[early]
+    bounds[np.ix_(np.arange(2), tree.parent < 0, early)] = decided[early]
     return _benefit(
         solve_on(dataclasses.replace(river, control_bounds=bounds), tree, Risk(), {}, **options)
     )

@@ -1,7 +1,7 @@
 """Say which limit makes a model infeasible, when, and by how much.
 
-Energy or water may appear or vanish anywhere, at a cost that falls with time. The cheapest plan then
-uses it only where and when a limit leaves no other way.
+Energy or water may appear or vanish anywhere, at a cost that falls with time. The cheapest plan
+then uses it only where and when a limit leaves no other way.
 """
 
 import functools
@@ -46,7 +46,10 @@ def explain(stated: Stated, solution: ddpjax.Solution) -> str:
             else "has nowhere to go by then. Lower the least output and flows, or allow a spill."
         )
         label = river.balances[lack.column].label
-        return f"INFEASIBLE: {label} cannot hold in {when(lack.row)}: at least {lack.amount:.6g} MWh {cause}"
+        return (
+            f"INFEASIBLE: {label} cannot hold in {when(lack.row)}: at least {lack.amount:.6g} MWh "
+            f"{cause}"
+        )
     if (lack := _least_lack(stated, energy=False)) is None:
         return _from_fault(stated, solution)
     amount = f"{lack.amount:.6g} {river.units.volume}".strip()
@@ -60,7 +63,10 @@ def explain(stated: Stated, solution: ddpjax.Solution) -> str:
     if lack.column in river.cyclic and lack.row == river.steps - 1:
         key = 'storage.initial = "cyclic"'
     where = f'{key} of "{river.network.names[lack.column]}"'
-    return f"INFEASIBLE: {where} cannot hold in {when(lack.row)}: at least {amount} of water {cause}{_others(river, lack)}"
+    return (
+        f"INFEASIBLE: {where} cannot hold in {when(lack.row)}: at least {amount} of water "
+        f"{cause}{_others(river, lack)}"
+    )
 
 
 def _others(river: River, lack: _Lack) -> str:
@@ -84,10 +90,9 @@ def _others(river: River, lack: _Lack) -> str:
 
 def _least_lack(stated: Stated, energy: bool) -> _Lack | None:
     river, tree = stated.river, stated.problem.horizon
-    is_tree = isinstance(tree, ddpjax.Tree)
-    steps, chances = (
-        (tree.step, tree.probability) if is_tree else (np.arange(river.steps), np.ones(river.steps))
-    )  # type: ignore[union-attr]
+    is_tree, steps, chances = False, np.arange(river.steps), np.ones(river.steps)
+    if isinstance(tree, ddpjax.Tree):
+        is_tree, steps, chances = True, tree.step, tree.probability
     size = len(river.balances) if energy else river.network.size
     problem, count = _elastic(stated, size, energy), steps.max() + 1
     # A limit of its own node should be blamed before the nodes upstream of it.

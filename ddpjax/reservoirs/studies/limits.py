@@ -57,7 +57,7 @@ def _limits(results: Results) -> Iterator[Named]:
 def breaches(results: Results) -> Iterator[tuple[Named, np.ndarray]]:
     """Each limit that is broken, and by how much at each step."""
     river, states, controls, steps = results.river, results.states, results.controls, results.steps
-    excess = {
+    excess: dict[str, Any] = {
         "state_bounds": (river.state_bounds[0] - states[1:], states[1:] - river.state_bounds[1]),
         "control_bounds": (river.control_bounds[0] - controls, controls - river.control_bounds[1]),
         "inequality": (None, steps.inequality),
@@ -85,7 +85,8 @@ def broken_limits(results: Results) -> list[str]:
     river: River = results.river
     return [
         f"{limit.label} in {np.count_nonzero(amounts)} of {river.steps} steps, first in "
-        f"{river.calendar.label(int((amounts != 0).argmax()))}, by up to {amounts.max():.6g} {limit.unit}".strip()
+        f"{river.calendar.label(int((amounts != 0).argmax()))}, by up to "
+        f"{amounts.max():.6g} {limit.unit}".strip()
         for limit, amounts in breaches(results)
     ]
 

@@ -21,7 +21,7 @@ class Reduced(NamedTuple):
 
 
 def widths(steps: int, scenarios: int) -> np.ndarray:
-    """Nodes at each step. They grow fastest at first, where they matter most to the first decision."""
+    """Nodes at each step. They grow fastest at first, where the first decision needs them."""
     return np.ceil(scenarios * np.sqrt(np.arange(1, steps + 1) / steps) - 1e-9).astype(int)
 
 

@@ -1,7 +1,6 @@
 """Score a given schedule, by each part's own rule."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -115,8 +114,8 @@ def operate(
 def score(river: River, given: Mapping[str, ArrayLike], initial: Mapping[str, float]) -> Results:
     schedule, passing = stated(river, given)
     size, start = river.network.size, river.initial_state.copy()
-    for name, storage in initial.items():
-        start[river.node(name)] = storage
+    for name, value in initial.items():
+        start[river.node(name)] = value
     unknown = [i for i in river.cyclic if river.network.names[i] not in initial]
 
     @jax.jit
@@ -148,7 +147,7 @@ def scored(river: River, states: np.ndarray, controls: np.ndarray, planned: np.n
         results = Results(
             river, "feasible", "The schedule keeps every limit.", 0.0, states, controls
         )
-        end = functools.reduce(np.add, river.end_costs(states[-1], river.params).values(), 0.0)
+        end = sum(map(float, river.end_costs(states[-1], river.params).values()))
         changes: dict[str, Any] = {
             "benefit": 0.0 - float(sum(map(np.sum, results.steps.costs.values())) + end)
         }

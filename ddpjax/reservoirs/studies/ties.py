@@ -1,7 +1,7 @@
 """Among equally good plans, choose the one that lets water go only when it must.
 
-When water is in surplus, letting it go early costs nothing, and an interior point returns the middle
-of all such plans. A slight reward for holding water picks the one that an operator expects.
+When water is in surplus, letting it go early costs nothing, and an interior point returns the
+middle of all such plans. A slight reward for holding water picks the one that an operator expects.
 """
 
 from collections.abc import Callable
@@ -36,7 +36,7 @@ def _weights(river: River) -> tuple[np.ndarray, np.ndarray]:
 def _is_needless(
     river: River, states: np.ndarray, controls: np.ndarray, costates: np.ndarray
 ) -> np.ndarray:
-    """Whether water leaves a reservoir that has room, by spill or by a release that earns nothing."""
+    """Whether water leaves a reservoir that has room, by spill or by a release for nothing."""
     network, size = river.network, river.network.size
     storage, values = states[..., 1:, :size], -costates[..., 1:, :]
     slight = _SLIGHT * np.abs(storage).max(-2, keepdims=True)
@@ -64,7 +64,10 @@ def postponed(
     pending = np.asarray(solution.status) == ddpjax.Status.CONVERGED
     if pending.any():
         costates = np.nan_to_num(np.asarray(solution.costates)) * pending[..., None, None]
-        pending = pending & _is_needless(river, states, controls, costates)
+        # With no benefit at stake, the costates are only noise.
+        pending = pending & _is_needless(
+            river, states, controls, costates * np.any(solution.objective)
+        )
     if not pending.any():
         return states, controls
 

@@ -33,8 +33,10 @@ LANGUAGES = {
 
 def stated(start, step, steps, keys="", units='volume = "m3"', time=""):
     return (
-        f'time = {{ start = {start}, step = "{step}", steps = {steps}{time} }}\nunits = {{ {units} }}\n'
-        f'[[reservoir]]\nname = "a"\nstorage = {{ initial = 1, final = 1 }}\ninflow = {{ {keys} }}\n'
+        f'time = {{ start = {start}, step = "{step}", steps = {steps}{time} }}\n'
+        f"units = {{ {units} }}\n"
+        f'[[reservoir]]\nname = "a"\nstorage = {{ initial = 1, final = 1 }}\n'
+        f"inflow = {{ {keys} }}\n"
     )
 
 

@@ -149,8 +149,9 @@ def test_agency_files(model, data):
     folder = data / "agency_files"
     usgs = f'file = "{folder}/usgs_daily_02177000.rdb", column = "01_00060_00003"'
     assert_allclose(inflow(model(dated(usgs, "2012-09-01", "day"))), [191, 213, 409])
-    usbr = f'file = "{folder}/usbr_powell_monthly.csv", column = "Inflow** (cfs)"'
-    assert_allclose(inflow(model(dated(usbr, "2025-08-01"))), [4356, 5817, 9003])
+    usbr = f'file = "{folder}/usbr_powell_monthly.csv", column = "Inflow** (cfs)", unit = "cfs"'
+    rates = inflow(model(dated(usbr, "2025-08-01"))) / 0.3048**3 / 86400 / [31, 30, 31]
+    assert_allclose(rates, [4356, 5817, 9003])
     with pytest.raises(ModelError, match="gap at 1962-10-01"):
         model(dated(usbr, "1962-10-01"))
 

@@ -17,7 +17,10 @@ from ddpjax.reservoirs.parts.base import Part
 from ddpjax.reservoirs.parts.draft import Control, Label
 
 MWH = 9.80665 / 3.6  # of one hm³ that falls one metre
-HOURS = 'time = { start = 2024-01-01, step = "hour", steps = 6 }\nunits = { volume = "hm3", level = "m" }\n'
+HOURS = (
+    'time = { start = 2024-01-01, step = "hour", steps = 6 }\n'
+    'units = { volume = "hm3", level = "m" }\n'
+)
 
 
 def round_trip(loaded):
@@ -31,7 +34,7 @@ def round_trip(loaded):
     assert_allclose(sum(summary["benefit_by_source"].values()), plan.benefit, rtol=1e-6)
     for found, accuracy in ((summary, 1e-7), (replayed.summary(), 1e-12)):
         assert all(
-            abs(year["imbalance"]) < accuracy * (year["start"] + year["inflow"])
+            abs(year["imbalance"]) < accuracy * (year["start"] + year["outflow"])
             for year in found["years"]
         )
         for bus in found.get("buses", ()):
@@ -71,7 +74,9 @@ def test_tailwater_efficiency_and_lift_match_ipopt(model):
         storage = {{ initial = 2, max = 4, final_min = 2 }}
         survey = {{ storage = [0, 4], level = [90, 98] }}
         release.max = 0.8
-        hydropower = {{ head = 30, price = {price}, efficiency_curve = {{ flow = [-1, 1], efficiency = [1, 0.6] }} }}
+        hydropower.head = 30
+        hydropower.price = {price}
+        hydropower.efficiency_curve = {{ flow = [-1, 1], efficiency = [1, 0.6] }}
         [[transfer]]
         name = "pump"
         from = "foot"
@@ -185,7 +190,10 @@ class Well(Part):
 
 
 def test_a_new_part_takes_one_class_and_one_line(model):
-    text = 'time.steps = 3\n[[reservoir]]\nname = "a"\nstorage = { initial = 0, max = 5, final_min = 0 }\n'
+    text = (
+        'time.steps = 3\n[[reservoir]]\nname = "a"\n'
+        "storage = { initial = 0, max = 5, final_min = 0 }\n"
+    )
     text += "release.min = 1\nwell = { max = 2, cost = [1, 5, 3] }\n"
     registry.PARTS.append(Well)
     try:
@@ -218,5 +226,6 @@ def test_a_new_part_takes_one_class_and_one_line(model):
 def test_errors_name_the_key(model, text, message):
     with pytest.raises(reservoirs.ModelError, match=message):
         model(
-            f'time.steps = 3\n[[reservoir]]\nname = "a"\nstorage = {{ initial = 1, final = 1 }}\n{text}'
+            f'time.steps = 3\n[[reservoir]]\nname = "a"\nstorage = {{ initial = 1, final = 1 }}\n'
+            f"{text}"
         )

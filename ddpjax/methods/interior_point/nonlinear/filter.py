@@ -70,7 +70,7 @@ class Filter(NamedTuple):
 def sufficient_decrease(
     here: Merit, there: Merit, barrier: Scalar, predicted: Scalar, loss: Scalar
 ) -> tuple[Flag, Flag]:
-    """Whether `there` improves on `here`; and whether the switching condition asked for Armijo's."""
+    """Whether `there` improves on `here`; and whether the switching condition holds."""
     change = there.objective - here.objective + barrier * (there.log_barrier - here.log_barrier)
     switching = (here.violation <= FILTER.small_violation) & (
         -predicted > loss * here.violation**FILTER.violation_exponent

@@ -157,7 +157,7 @@ def _after_restoration(
 @staged
 def _restarted(setup: Setup, state: State) -> State:
     m, n = state.iterate.factor[1].shape[1:]
-    kept = {"iteration": state.iterate.iteration, "history": state.iterate.history}
-    again = first(setup, Iterate.first(setup, n, m)._replace(**kept))
+    last, fresh = state.iterate, Iterate.first(setup, n, m)
+    again = first(setup, fresh._replace(iteration=last.iteration, history=last.history))
     guards = again.guards._replace(strategy=state.guards.strategy + 1)
     return again._replace(guards=guards, active_set=state.active_set)

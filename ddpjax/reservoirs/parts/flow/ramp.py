@@ -40,7 +40,8 @@ class Ramp(Part):
             previous = draft.spec(i, "release.previous")
             if not keys and previous is not None:
                 raise ModelError(
-                    f"{draft.label(i, 'release.previous')} needs release.max_rise or release.max_fall."
+                    f"{draft.label(i, 'release.previous')} needs release.max_rise or "
+                    "release.max_fall."
                 )
             if keys:
                 state = _remember_release(draft, i)

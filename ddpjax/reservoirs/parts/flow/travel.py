@@ -36,12 +36,14 @@ class Travel(Part):
                     raise ModelError("travel time needs a `downstream`.")
                 if travel.in_transit is None:
                     raise ModelError(
-                        "in_transit is missing. Give the flow that is on its way at the start, or 0."
+                        "in_transit is missing. Give the flow that is on its way at the start, "
+                        "or 0."
                     )
                 flows, lengths = draft.reader.points(travel.in_transit, Kind.FLOW)
                 if len(flows) not in (1, travel.steps) or not np.isfinite(flows).all():
                     raise ModelError(
-                        f"in_transit needs one finite value, or {travel.steps}, but has {len(flows)}."
+                        f"in_transit needs one finite value, or {travel.steps}, but has "
+                        f"{len(flows)}."
                     )
             for volume in flows * np.resize(lengths, travel.steps):
                 state = draft.add_state(float(volume), is_water=True)

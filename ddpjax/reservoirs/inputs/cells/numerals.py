@@ -3,11 +3,12 @@
 import contextlib
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..errors import ModelError
+from ...errors import ModelError
 from .tables import Table
 
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
@@ -64,12 +65,11 @@ def numbers(
         return read_with(cells, decimal)
     point = read_with(cells, ".")
     unread = cells[np.isnan(point)]
-    if table.separator != ";" and not any(
-        re.search(r",\d|\.\d{3}\.", text) for text in set(unread)
-    ):
-        if not any("," in "".join(column.tolist()) for column in cells.T):
-            _doubt_points(table, cells, point, warn)
-            return point
+    other_marks = any(re.search(r",\d|\.\d{3}\.", text) for text in set(unread))
+    other_marks |= any("," in "".join(column.tolist()) for column in cells.T)
+    if table.separator != ";" and not other_marks:
+        _doubt_points(table, cells, point, warn)
+        return point
     comma = read_with(cells, ",")
     differ = np.isfinite(point + comma) & (point != comma)
     lead = np.isfinite(point).sum() - np.isfinite(comma).sum()
@@ -82,7 +82,7 @@ def numbers(
     return point if lead >= 0 else comma
 
 
-def _either(table: Table, cells: np.ndarray, place: tuple, one: float, other: float) -> str:
+def _either(table: Table, cells: np.ndarray, place: tuple, one: Any, other: Any) -> str:
     return (
         f'{table.name}, row {table.rows[place[0]]}: "{cells[place]}" may be {one:g} or {other:g}. '
         'Set decimal = "." or decimal = ",".'

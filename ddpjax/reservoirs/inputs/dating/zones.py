@@ -8,7 +8,7 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
-from ..errors import ModelError, suggestion
+from ...errors import ModelError, suggestion
 
 # An abbreviation means what it means in the first of these that uses it.
 _ABBREVIATED = (
@@ -81,4 +81,4 @@ def standard_offset(zone: datetime.tzinfo, year: int) -> float:
 def could_be_a_clock_change(moment: np.datetime64) -> bool:
     """In the night to a Sunday, in spring or autumn."""
     time = pd.Timestamp(moment) + pd.Timedelta(hours=1)
-    return time.dayofweek == 6 and time.hour <= 4 and time.month in (2, 3, 4, 9, 10, 11)
+    return time.weekday() == 6 and time.hour <= 4 and time.month in (2, 3, 4, 9, 10, 11)

@@ -6,9 +6,9 @@ import re
 
 import numpy as np
 
-from ..errors import ModelError, about
+from ...errors import ModelError, about
+from ..sections import Time
 from . import zones
-from .sections import Time
 
 DAY = np.timedelta64(1, "D").astype("m8[s]")
 _SECONDS = {"min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600, "day": 86_400}

@@ -1,6 +1,5 @@
 """Find a table among the titles, comments and footnotes of a text file or a workbook."""
 
-import collections
 import csv
 import dataclasses
 import io
@@ -13,10 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import ModelError, suggestion
+from ...errors import ModelError, suggestion
+from ..files import code_page_of, decode, read_bytes
+from ..words import key
 from . import workbooks
-from .files import code_page_of, decode, read_bytes
-from .words import key
+from .spaced import NUMERIC, aligned
 
 _MEGABYTES = 200
 _MOST_CELLS = 50_000_000
@@ -24,9 +24,9 @@ _MOST_COLUMNS = 20_000
 _HEADER_WITHIN = 100  # rows, comments apart
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _BLANKS = " \t\u00a0\u200b\u202f\u3000\ufeff"
-_NUMERIC = re.compile(r"[-+−(]?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\)?")
 _DATELIKE = re.compile(
-    r"(?i)\d{1,4}([-/.])(\d\d?|[a-z]{3,9})\1\d{1,4}\b|\d{4}-\d\d$|\d\d? ?[a-z]{3} ?\d{4}|(19|20)\d\d[01]\d[0-3]\d\b"
+    r"(?i)\d{1,4}([-/.])(\d\d?|[a-z]{3,9})\1\d{1,4}\b|\d{4}-\d\d$"
+    r"|\d\d? ?[a-z]{3} ?\d{4}|(19|20)\d\d[01]\d[0-3]\d\b"
 )
 _COMMENT = re.compile(r"(?m)^[ \t]*(?:#(?!N/A|VALUE!|REF!|DIV/0!|[,;\t])|//|sep=.$)(.*)")
 
@@ -125,7 +125,8 @@ class Source:
             and (encoding := code_page_of(data, column))
         ):
             warn(
-                f'{self.name} is not UTF-8, so it was read as {encoding}. Set encoding = "{encoding}".'
+                f"{self.name} is not UTF-8, so it was read as {encoding}. Set encoding = "
+                f'"{encoding}".'
             )
         self._text = self._without_comments(decode(data, self.name, encoding))
         lines = [
@@ -136,7 +137,7 @@ class Source:
         # A wide table's lines are not worth aligning.
         narrow = max(map(len, lines), default=0) < 2000
         self._heads[" "] = (
-            _aligned(lines, self.name, strict=False)[0]
+            aligned(lines, self.name, strict=False)[0]
             if narrow
             else [line.split() for line in lines]
         )
@@ -197,7 +198,8 @@ class Source:
                 kept[start + 1 : stop] = True
             elif column is None:
                 raise ModelError(
-                    f"{self.name} has another table from row {rows[start]}. Choose one by its `column`."
+                    f"{self.name} has another table from row {rows[start]}. Choose one by its "
+                    "`column`."
                 )
         chosen = np.s_[top + 1 :] if len(starts) == 2 else kept
         return Table(self.name, cells[top].tolist(), cells[chosen], rows[chosen], separator, doubts)
@@ -212,14 +214,14 @@ class Source:
         # One number to a line, such as 1 200,5, is not two columns.
         if (
             width("\t") <= 1
-            and all(map(_NUMERIC.fullmatch, lone[1:]))
+            and all(map(NUMERIC.fullmatch, lone[1:]))
             and (
-                _NUMERIC.fullmatch(lone[0] if lone else "")
+                NUMERIC.fullmatch(lone[0] if lone else "")
                 or not re.search("[,;| ]", "".join(lone[:1]))
             )
         ):
             return "\t"
-        spaced = width(" ") > 1 and not all(map(_NUMERIC.fullmatch, lone[1:]))
+        spaced = width(" ") > 1 and not all(map(NUMERIC.fullmatch, lone[1:]))
         return next((way for way in _SEPARATORS[:-1] if width(way) > 1), " " if spaced else "\t")
 
 
@@ -245,7 +247,7 @@ def _first_dated_row(head: list[list[str]]) -> int | None:
 def _header_row(head: list[list[str]], column: str | None) -> int | None:
     if column is not None:
         rows = [i for i, row in enumerate(head) if _has(row, column)] or [0]
-    elif all(_NUMERIC.fullmatch(cell) for cell in head[0] if cell) and _width(head[0]) == 1:
+    elif all(NUMERIC.fullmatch(cell) for cell in head[0] if cell) and _width(head[0]) == 1:
         return None
     elif (first := _first_dated_row(head)) is None:
         rows = list(range(len(head)))
@@ -276,7 +278,7 @@ def _like_headers(cells: np.ndarray, top: int) -> list[int]:
         for i in same
         if i == top
         or (cells[i] == cells[top]).all()
-        or (_width(cells[i]) > 1 and not any(map(_NUMERIC.fullmatch, cells[i])))
+        or (_width(cells[i]) > 1 and not any(map(NUMERIC.fullmatch, cells[i])))
     ]
 
 
@@ -306,7 +308,7 @@ def _check_size(rows: int, columns: int, name: str) -> None:
 def _parsed(text: str, separator: str, name: str) -> _Grid:
     _check_size(text.count("\n"), 1, name)
     if separator == " ":
-        rows, doubts = _aligned(text.split("\n"), name, strict=True)
+        rows, doubts = aligned(text.split("\n"), name, strict=True)
         _check_size(len(rows), width := max(map(len, rows)) or 1, name)
         cells = np.array([row + [""] * (width - len(row)) for row in rows], object)
         return _tidied(cells, strip=False)._replace(doubts=doubts)
@@ -348,69 +350,3 @@ def _tidied(cells: np.ndarray, strip: bool) -> _Grid:
     filled[~filled] = (cells[~filled] != "").any(1)
     rows = np.flatnonzero(filled)
     return _Grid(cells if filled.all() else cells[rows], rows + 1)
-
-
-def _aligned(lines: list[str], name: str, strict: bool) -> tuple[list[list[str]], tuple[str, ...]]:
-    """Cells between spaces. Where rows differ in their count, the columns' places decide."""
-    rows = [_between_spaces(line) for line in lines]
-    data = [
-        i
-        for i, row in enumerate(rows)
-        if row
-        and any(c.isdigit() for c in row[0])
-        or len(row) > 1
-        and sum(map(bool, map(_NUMERIC.fullmatch, row[:4]))) > 1
-    ]
-    data = [i for i in data if i > 0 or any(map(_NUMERIC.fullmatch, rows[i]))]
-    if not data:
-        return rows, ()
-    above = next((i for i in reversed(range(data[0])) if re.search(r"[^\W\d]", lines[i])), None)
-    counts = collections.Counter(len(rows[i]) for i in data)
-    usual = counts.most_common(1)[0][0]
-    if len(counts) == 1 and (above is None or len(rows[above]) == usual):
-        return rows, ()
-    inked = np.zeros(max(len(lines[i]) for i in data) + 2, np.int8)
-    for shape in {re.sub(r"\S", "x", lines[i]) for i in data}:
-        inked[1 : len(shape) + 1] |= np.array([c == "x" for c in shape])
-    spans = np.flatnonzero(np.diff(inked)).reshape(-1, 2)
-    if len(spans) == max(counts):
-        for i in data:
-            rows[i] = [lines[i][start:stop].strip() for start, stop in spans]
-        for i in range(data[0]):
-            if len(rows[i]) != len(spans):
-                rows[i] = (
-                    _over_columns(lines[i], spans)
-                    if i == above or re.search(r"\S  +\S", lines[i])
-                    else rows[i]
-                )
-        return rows, ()
-    if strict and above is not None and len(rows[above]) > max(counts):
-        raise ModelError(
-            f"{name}, row {above + 1}: the header has {len(rows[above])} words for {max(counts)} "
-            "columns. Put quotes around names of several words, or separate the columns by tabs."
-        )
-    odd = next((i for i in data if len(rows[i]) != max(counts)), None)
-    if odd is None:
-        return rows, ()
-    doubt = (
-        f"{name}, row {odd + 1} has fewer cells than others. They were taken as its first columns."
-    )
-    return rows, (doubt,)
-
-
-def _between_spaces(line: str) -> list[str]:
-    if '"' not in line:
-        return line.split()
-    return [quoted or plain for quoted, plain in re.findall(r'"([^"]*)"|(\S+)', line)]
-
-
-def _over_columns(line: str, spans: np.ndarray) -> list[str]:
-    """A header's words, each given to the column that it stands over or beside."""
-    phrases = list(re.finditer(r"\S+(?: \S+)*", line))
-    if len(phrases) == len(spans):
-        return [phrase[0] for phrase in phrases]
-    names: list[list[str]] = [[] for _ in spans]
-    for word in re.finditer(r"\S+", line):
-        overlap = np.minimum(spans[:, 1], word.end()) - np.maximum(spans[:, 0], word.start())
-        names[overlap.argmax()].append(word[0])
-    return [" ".join(name) for name in names]

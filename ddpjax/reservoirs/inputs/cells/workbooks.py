@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Callable
 from typing import Any
 
-from ..errors import ModelError, suggestion
+from ...errors import ModelError, suggestion
 
 FORMULA = "\0formula"  # stands for a formula whose result was never saved
 _NO_RESULT = re.compile(rb"</f>\s*(?:<v\s*/>|<v>\s*</v>|</c>)")

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from . import words, zones
+from .. import words
+from . import zones
 
 NEVER = np.datetime64("NaT", "s")
 _LONGEST = 64  # characters
@@ -121,7 +122,7 @@ def _patterns(cells: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]
 def _take_apart(
     pattern: str, digits: np.ndarray, found: np.ndarray, numeric: bool, zone: datetime.tzinfo | None
 ) -> list[str | None] | None:
-    """Fills `found`. Returns the date's tokens, with None for a number; or None if it is no date."""
+    """Fills `found`. Returns the date's tokens, None for each number; None if it is no date."""
 
     def number(start: int, stop: int) -> np.ndarray:
         return digits[:, start:stop].astype(np.int64) @ 10 ** np.arange(stop - start)[::-1]
@@ -207,7 +208,8 @@ def _name_months(fields: np.ndarray, named: list[tuple[np.ndarray, list[str | No
         for word in filter(None, tokens):
             counts[word] = counts.get(word, 0) + len(rows) * (1 + (None in tokens))
     # Titles, totals and footnotes have words too, so the rarest are given up one by one.
-    known, months = sorted(counts, key=counts.__getitem__, reverse=True), {}
+    known = sorted(counts, key=counts.__getitem__, reverse=True)
+    months: dict[str, int] = {}
     if sum(counts.values()) >= 0.3 * fields.shape[1]:
         for word in known[:60]:
             months = words.month_numbers([*months, word], settled=False) or months
@@ -218,9 +220,9 @@ def _name_months(fields: np.ndarray, named: list[tuple[np.ndarray, list[str | No
             kept.remove(next(filter(None, kept)))
         if len(kept) > 3 or any(token and token not in months for token in kept):
             fields[_WIDTHS, rows], fields[_FORM, rows] = 0, 0
-        elif word := next(filter(None, kept), None):
-            place = kept.index(word)
-            for first, value in ((0, months[word]), (3, _NAMED)):
+        elif name := next(filter(None, kept), None):
+            place = kept.index(name)
+            for first, value in ((0, months[name]), (3, _NAMED)):
                 block = fields[first : first + 3, rows]
                 fields[first : first + 3, rows] = np.insert(block[:2], place, value, 0)
 

@@ -9,15 +9,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import ModelError
-from . import dates, words, zones
+from ...errors import ModelError
+from .. import words
+from ..cells.tables import Table
+from ..sections import Series
+from . import dates, zones
 from .dates import NEVER, Reading
-from .sections import Series
-from .tables import Table
 
 _SAMPLE = 40  # rows that decide what a column is
 _SEARCHED = 6  # the first columns, where dates may stand under any header
-_YEARS = (1500, 2400)
+YEARS = (1500, 2400)
 _OCTOBER = 10
 _SPAN_OF_YEARS = re.compile(r"(\d{4}) ?[-/–] ?(\d\d|\d{4})")
 
@@ -181,12 +182,12 @@ class Search:
 
     def _year_columns(self) -> list[int]:
         columns = (i for i in range(min(len(self.table.header), _SEARCHED)) if i != self.taken)
-        samples = {i: _years(self.table.cells[:_SAMPLE, i])[0] for i in columns}
+        samples = {i: years_in(self.table.cells[:_SAMPLE, i])[0] for i in columns}
         return (
             [
                 i
                 for i, years in samples.items()
-                if ((years >= _YEARS[0]) & (years <= _YEARS[1])).mean() > 0.7
+                if ((years >= YEARS[0]) & (years <= YEARS[1])).mean() > 0.7
                 and (np.abs(np.diff(years[years > 0])) <= 1).mean() > 0.7
             ]
             if len(self.table.cells) > 1
@@ -214,18 +215,19 @@ class Search:
                         f"{table.name}: the columns {names} were taken as the year and the month."
                     )
                     return self._of_numbers(roles)
-        years = _years(table.cells[:, year])[0]
+        years = years_in(table.cells[:, year])[0]
         if roles.get("year") != year or len(np.unique(years[years > 0])) < (years > 0).sum():
             if roles.get("year") == year:
                 self.warn(
-                    f"{table.name} has years, from {years[years > 0][0]}, but no dates, so it was read row by row."
+                    f"{table.name} has years, from {years[years > 0][0]}, but no dates, so it was "
+                    "read row by row."
                 )
             return None
         first = self.start.astype("M8[M]").astype(int) % 12 + 1
         own = (
             words.is_water_year(table.header[year])
             or self.spec.year_is
-            or _years(table.cells[:, year])[1]
+            or years_in(table.cells[:, year])[1]
         )
         first = (first if first > 1 else _OCTOBER) if own else 1
         begun = self._calendar_years(year, np.full(len(years), first), first)
@@ -239,7 +241,7 @@ class Search:
         def column(name: str) -> np.ndarray:
             return integers(self.table.cells[:, roles[name]])
 
-        year, lone = _years(self.table.cells[:, roles["year"]])[0], None
+        year, lone = years_in(self.table.cells[:, roles["year"]])[0], None
         if 0 <= year.max() < 100:
             century = (self.spec.first_year or self.start.astype("M8[Y]").astype(int) + 1970) // 100
             unwrapped = np.unwrap(year[year >= 0], period=100)
@@ -257,7 +259,7 @@ class Search:
                 years = (
                     years
                     + self._calendar_years(roles["year"], month)
-                    - _years(self.table.cells[:, roles["year"]])[0]
+                    - years_in(self.table.cells[:, roles["year"]])[0]
                 )
                 day = (
                     column("day")
@@ -294,20 +296,24 @@ class Search:
         self, position: int, month: np.ndarray, first: int | None = None
     ) -> np.ndarray:
         """A water year runs on from December, under the number of its start or of its end."""
-        table, (years, spanned) = self.table, _years(self.table.cells[:, position])
+        table, (years, spanned) = self.table, years_in(self.table.cells[:, position])
         is_water = words.is_water_year(table.header[position])
         first = first or _first_month(years, month) or (_OCTOBER if is_water or spanned else 1)
         if first == 1:
             return years
         year_is = "start" if spanned else self.spec.year_is
         if year_is is None:
-            question = f"{table.name} has years that start in month {first}, so {years.max()} may name the year in which one starts or that in which it ends."
+            question = (
+                f"{table.name} has years that start in month {first}, so {years.max()} may name "
+                "the year in which one starts or that in which it ends."
+            )
             if not (
                 first == _OCTOBER and re.search(r"water|\bwy\b", words.key(table.header[position]))
             ):
                 raise ModelError(f'{question} Set year_is = "start" or year_is = "end".')
             self.warn(
-                f'{question} It was taken as the end, as in the USA. If that is wrong, set year_is = "start".'
+                f"{question} It was taken as the end, as in the USA. If that is wrong, set "
+                'year_is = "start".'
             )
         return years + (month < first) - (year_is != "start")
 
@@ -329,15 +335,9 @@ def _first_month(years: np.ndarray, months: np.ndarray) -> int | None:
 
 
 def _are_compact_dates(cells: np.ndarray) -> bool:
-    return (
-        len(cells) > 1
-        and np.mean(
-            [
-                bool(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?", text))
-                for text in cells
-            ]
-        )
-        > 0.8
+    pattern = r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?"
+    return len(cells) > 1 and sum(bool(re.fullmatch(pattern, text)) for text in cells) > 0.8 * len(
+        cells
     )
 
 
@@ -348,7 +348,7 @@ def integers(cells: np.ndarray) -> np.ndarray:
     return np.array([int(match[1]) if match else -1 for match in matches], int)[codes]
 
 
-def _years(cells: np.ndarray) -> tuple[np.ndarray, bool]:
+def years_in(cells: np.ndarray) -> tuple[np.ndarray, bool]:
     """And whether they are written like 2000/01, of which this is the first."""
     spans = [_SPAN_OF_YEARS.fullmatch(text) for text in cells[:_SAMPLE]]
     if (
@@ -363,74 +363,3 @@ def month_column(cells: np.ndarray) -> np.ndarray:
     """From numbers or names; 0 or less where a cell is neither."""
     numbers = integers(cells)
     return numbers if (numbers > 0).mean() > 0.5 else dates.stamps(cells).in_any_year()[0]
-
-
-def by_row(table: Table) -> Table:
-    """A table of years by months, either way round, as one with a row for each month."""
-    header = np.array(table.header, object)
-    if len(header) < 3 or not len(table.cells):
-        return table
-    if len(header) >= 13:
-        months = (
-            integers(header)
-            if words.role(header[0], True) == "year"
-            else np.zeros(len(header), int)
-        )
-        if sorted(months[months > 0]) != list(range(1, 13)):
-            months = (
-                dates.stamps(header[:20]).in_any_year()[0]
-                if not (integers(header) > 0).any()
-                else 0 * months
-            )
-        if sorted(months[months > 0]) == list(range(1, 13)):
-            places = np.flatnonzero(months > 0)
-            found = (
-                i
-                for i in range(places[0])
-                if (_years(table.cells[:, i])[0] >= _YEARS[0]).mean() > 0.5
-            )
-            if (year := next(found, None)) is not None:
-                others = [
-                    i for i in range(places[0]) if i != year and words.role(header[i]) == "series"
-                ]
-                named = (
-                    "water year"
-                    if words.is_water_year(header[year]) and words.role(header[year]) == "year"
-                    else "year"
-                )
-                body = table.only(_years(table.cells[:, year])[0] >= _YEARS[0])
-                columns = [np.repeat(body.cells[:, i], 12) for i in (*others, year)]
-                return _long(
-                    body,
-                    [*header[others], named],
-                    columns,
-                    np.tile(months[places], len(body.rows)),
-                    body.cells[:, places],
-                    np.repeat(body.rows, 12),
-                )
-    years = _years(header[1:])[0]
-    if 12 <= len(table.cells) <= 16 and (years >= _YEARS[0]).sum() > 1:
-        months = month_column(table.cells[:, 0])
-        if sorted(months[months > 0]) == list(range(1, 13)):
-            body, places = table.only(months > 0), 1 + np.flatnonzero(years >= _YEARS[0])
-            return _long(
-                body,
-                ["year"],
-                [np.repeat(header[places], 12)],
-                np.tile(months[months > 0], len(places)),
-                body.cells[:, places].T,
-                np.tile(body.rows, len(places)),
-            )
-    return table
-
-
-def _long(
-    table: Table,
-    names: list[str],
-    columns: list[np.ndarray],
-    months: np.ndarray,
-    values: np.ndarray,
-    rows: np.ndarray,
-) -> Table:
-    cells = np.stack([*columns, months.astype(str).astype(object), values.ravel()], 1)
-    return dataclasses.replace(table, header=[*names, "month", ""], cells=cells, rows=rows)

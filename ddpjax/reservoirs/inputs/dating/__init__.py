@@ -1,0 +1,1 @@
+"""Where steps and rows lie in time."""
