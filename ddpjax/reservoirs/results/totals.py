@@ -11,7 +11,7 @@ import numpy as np
 from ..studies.outcome import Results
 
 Rows = list[list[str]]
-_NOISE = 1e-7  # of the largest figure: what an interior point leaves of a zero
+_NOISE = 1e-6  # of the largest figure: what an interior point leaves of a zero
 
 
 def number(value: float | None, digits: int = 6) -> str:

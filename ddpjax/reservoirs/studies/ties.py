@@ -15,13 +15,14 @@ from ..river import River
 
 _SAME = 2e-7  # plans whose benefits differ by less than this share are equally good
 _REWARDS = (1e-3, 1e-5, 1e-7)  # in typical prices, tried in turn
+_MOVED = 1e-3  # of the largest storage: a curved benefit lets a plan move by about √_SAME
 _SLIGHT = 1e-6  # of a storage or a price: what an interior point leaves of a zero
 
 
 def rewarded(river: River, reward: float) -> dict[str, Any]:
     """The params that make water worth a little more, the further upstream it is held."""
-    height, on_spills = _weights(river)
-    return {"holding_reward": reward * height, "cost": river.params["cost"] + reward * on_spills}
+    height, on_outflows = _weights(river)
+    return {"holding_reward": reward * height, "cost": river.params["cost"] + reward * on_outflows}
 
 
 def _weights(river: River) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +31,8 @@ def _weights(river: River) -> tuple[np.ndarray, np.ndarray]:
     for i in reversed(network.order):
         if (below := network.downstream[i]) is not None:
             height[i] += height[below]
-    return height, (height + 1) @ network.summed("spill")
+    # The cost on releases stands for a reward on the last storage.
+    return height, (height + 1) @ network.summed("spill") + network.summed("release").sum(0)
 
 
 def _is_needless(
@@ -73,7 +75,7 @@ def postponed(
 
     chances = np.ones(river.steps) if tree is None else tree.probability
     sources = np.arange(river.steps) if tree is None else tree.parent + 1
-    height, on_spills = _weights(river)
+    height, on_outflows = _weights(river)
     wet = [control.unit is None for control in river.network.controls]
     objective, volume = np.asarray(solution.objective), np.abs(controls[..., wet]).sum(-1) @ chances
     price = (
@@ -84,12 +86,14 @@ def postponed(
         held = solve(rewarded(river, reward))
         new_states, new_controls = np.asarray(held.states), np.asarray(held.controls)
         added = (
-            new_controls @ on_spills - new_states[..., sources, : len(height)] @ height
+            new_controls @ on_outflows - new_states[..., sources, : len(height)] @ height
         ) @ chances
         as_good = np.asarray(held.objective) - reward * added <= objective + _SAME * price * volume
         taken = pending & np.asarray(held.success) & as_good
-        states = np.where(taken[..., None, None], new_states, states)
-        controls = np.where(taken[..., None, None], new_controls, controls)
+        # Where there was no tie, the reward has only blurred the optimum.
+        moved = np.abs(new_states - states).max((-2, -1)) > _MOVED * np.abs(states).max((-2, -1))
+        states = np.where((taken & moved)[..., None, None], new_states, states)
+        controls = np.where((taken & moved)[..., None, None], new_controls, controls)
         if not (pending := pending & ~taken).any():
             break
     return states, controls
