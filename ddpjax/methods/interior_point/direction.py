@@ -72,13 +72,14 @@ def factorise(
     scales, (n, m) = local.optimality.scales, local.expansion.jacobian.sizes
     weights = local.point.z * local.inverse_distances  # Σ
     penalty = penalty_weights(scales, local.duality_measure + shift, n, m)
-    # The trace of curvature settles a control that affects nothing.
-    shift = shift + jnp.finfo(weights.dtype).eps * scales.loss
     per_size = 1 / scales.size
-    diagonal, spring = (
-        both(weights) + shift * (per_size * per_size if metric is None else metric),
-        None,
-    )
+    # The trace of curvature settles a control that affects nothing.
+    trace = jnp.finfo(weights.dtype).eps * scales.loss
+    if metric is None:
+        added = (shift + trace) * per_size * per_size
+    else:
+        added = shift * metric + trace * per_size * per_size
+    diagonal, spring = both(weights) + added, None
     if len(weights):
         diagonal, spring = newton.capped(diagonal, penalty)
     if dual_regularisation is not None:

@@ -31,6 +31,7 @@ class NonlinearSettings(NamedTuple):
     unbounded_exponent: float = 0.25  # divergence counts at a violation below ε^exponent
     least_resumed_barrier: float = 0.1  # after restoration, in units of loss, as at the start
     funnel: float = 0.5  # of the violation that restoration began from
+    least_funnel: float = 1e-3  # for each step; the barrier that resumes needs room to move
     latest_restart: float = 0.7  # of the iterations allowed
 
 
@@ -141,9 +142,10 @@ def _after_restoration(
     barrier = jnp.minimum(barrier, setup.first.barrier + loss)
     z = setup.box.central(barrier, setup.box.distances(point.w))
     point = select(after.active, point, Point(point.w, jnp.zeros_like(point.y), z))
+    funnel = jnp.maximum(NONLINEAR.funnel * after.violation, NONLINEAR.least_funnel * len(point.w))
     guards = Safeguards.first(barrier)._replace(
         free=jnp.bool_(False),
-        funnel=jnp.minimum(state.guards.funnel, NONLINEAR.funnel * after.violation),
+        funnel=jnp.minimum(state.guards.funnel, funnel),
         strategy=state.guards.strategy,
     )
     return state._replace(

@@ -13,7 +13,7 @@ from ....numerics.shapes import Constraints, Count, Flag, Scalar, Sides, Variabl
 from ....numerics.staging import select, staged
 from ..direction import Direction, Local, direction
 from ..iteration import Setup
-from .filter import Filter, Merit, sufficient_decrease
+from .filter import FILTER, Filter, Merit, sufficient_decrease
 from .trial import Line, Trial, evaluate
 
 
@@ -66,6 +66,7 @@ class Attempt(NamedTuple):
     accepted: Flag
     switching: Flag
     too_long: Flag
+    walled_in: Flag  # it improved on the iterate, and only older entries of the filter refused it
 
 
 def weights(setup: Setup, local: Local) -> Constraints:
@@ -114,6 +115,7 @@ def begin(
         accepted=no,
         switching=no,
         too_long=no,
+        walled_in=no,
     )
     return Aim(rules, here, rounding, jnp.where(exact, 0, jnp.int32(SEARCH.corrections))), first
 
@@ -170,8 +172,11 @@ def _judged(
     if not setup.traits.linear_constraints:
         reach = length * largest(jnp.abs(found.step.w) / local.optimality.scales.size)
         too_long = aim.rules.undamped & (number <= 0) & (reach > SEARCH.longest)
-    admitted = aim.rules.filter.admits(there, aim.rules.barrier) & (there.violation <= ceiling)
-    accepted, too_long = improved & admitted & ~too_long, too_long & (number == 0)
+        # A long step that stays feasible and lowers the objective is how divergence shows.
+        too_long &= ~(switching & improved & (there.violation <= FILTER.small_violation))
+    improved &= (there.violation <= ceiling) & ~too_long
+    accepted = improved & aim.rules.filter.admits(there, aim.rules.barrier)
+    too_long &= number == 0
 
     helps = jnp.where(
         number > 0,
@@ -199,11 +204,16 @@ def _judged(
         accepted=accepted,
         switching=switching,
         too_long=too_long,
+        walled_in=~accepted & (improved | last.walled_in),
     )
 
 
 def outcome(aim: Aim, last: Attempt) -> tuple[Filter, Flag]:
-    """The filter after the search, and whether a step was accepted unshortened."""
+    """The filter after the search, and whether a step was accepted unshortened.
+
+    A filter that alone made the search fail is emptied, as by IPOPT's `filter_reset_trigger`.
+    """
     augment = ~last.too_long & ~(last.accepted & last.switching) & (aim.here.violation > 0)
     unshortened = last.accepted & (last.number <= aim.corrections + 1)
-    return aim.rules.filter.added(aim.here, augment), unshortened
+    kept = aim.rules.filter.renewed(aim.rules.barrier, last.walled_in)
+    return kept.added(aim.here, augment), unshortened

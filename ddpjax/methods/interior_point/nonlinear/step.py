@@ -128,8 +128,8 @@ def _moved(
     earned = unshortened & (jnp.minimum(primal, dual) > BARRIER.full_step) & (shift == 0)
     reached = total(box.distances(point.w) * point.z) / box.total
     share_taken = primal / fraction_to_boundary(found.primal_shrinkage, fraction)
-    guards = guards.after_search(primal, last.accepted | last.too_long)
-    guards = guards.damped(shift / local.loss, share_taken, last.too_long)
+    guards = guards.after_search(primal, last.accepted | last.too_long | last.walled_in)
+    guards = guards.damped(shift / local.loss, share_taken + last.walled_in, last.too_long)
     guards = guards.watching(aim.here.violation, local.optimality.residuals.primal)
     return point, guards._replace(
         barrier=barrier.after_step(local, mu, free, reached, primal, unshortened),
