@@ -16,11 +16,7 @@ from .grid import HOUR, Grid
 from .request import Request
 
 SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average|avg|min(imum)?|max(imum)?)\b.*")
-
-
 SAMPLE = 50  # rows
-
-
 FEW = 3
 
 
@@ -66,7 +62,6 @@ def check_order(request: Request, data: Table, positions: list[int]) -> None:
         request.calendar.edges is not None
         and (count < 0).all()
         and all(re.search(r"\d\d", text) for text in data.cells[:SAMPLE, 0])
-        and 0 not in positions
         and np.isnan(read_with(data.cells[:1, 0], ".")[0])
         and np.isnan(read_with(data.cells[:1, 0], ",")[0])
     ):

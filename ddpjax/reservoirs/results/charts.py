@@ -30,6 +30,7 @@ _FLOWS = {
 }
 _DISPATCH = {"hydropower": WATER, "thermal": "#9c6b4e", "net_import": _GREEN, "shortage": _RED}
 _POLICIES = (WATER, _AMBER, _RED, _VIOLET, _GREEN)
+_INVISIBLE = 1e-6  # of a chart's largest value; an interior point leaves such traces of a zero
 _SHARES = np.linspace(0, 1, 201)
 
 
@@ -77,10 +78,11 @@ def _limits(river: River, i: int) -> list[Line]:
 
 
 def _by_step(series: dict[str, np.ndarray], colours: dict[str, str], i: int) -> list[Line]:
+    sizes = {name: np.abs(series[name][:, i]).max() for name in colours if name in series}
     return [
-        Line(name.replace("_", " "), colour, "steps", series[name][:, i])
-        for name, colour in colours.items()
-        if name in series and (colour == WATER or series[name][:, i].any())
+        Line(name.replace("_", " "), colours[name], "steps", series[name][:, i])
+        for name, size in sizes.items()
+        if colours[name] == WATER or size > _INVISIBLE * max(sizes.values())
     ]
 
 
@@ -105,18 +107,16 @@ def _storage(results: Results, i: int, name: str) -> Chart:
 def _dispatch(series: dict[str, np.ndarray], j: int) -> list[Line]:
     """Supply is stacked above zero; exports and pumping below it."""
     lines, zero = [], np.zeros(len(series["load"]))
-    above, below = zero, zero
+    above, below, slight = zero, zero, _INVISIBLE * np.abs(series["load"]).max()
     for name, colour in _DISPATCH.items():
-        if (values := np.maximum(series[name][:, j], 0)).max() > 1e-6 * np.abs(
-            series["load"]
-        ).max():
+        if (values := np.maximum(series[name][:, j], 0)).max() > slight:
             lines.append(Line(name.replace("net_", ""), colour, "steps", above + values, above))
             above = above + values
     for name, colour, values in (
         ("export", "#9fd3b0", -series["net_import"][:, j]),
         ("pumping", _VIOLET, series["pumping"][:, j]),
     ):
-        if (values := np.maximum(values, 0)).max() > 1e-6 * np.abs(series["load"]).max():
+        if (values := np.maximum(values, 0)).max() > slight:
             lines.append(Line(name, colour, "steps", below - values, below))
             below = below - values
     return [*lines, Line("load", "#222222", "steps", series["load"][:, j])]

@@ -157,9 +157,8 @@ def _plant(draft: Draft, bus: Any, plant: Any) -> tuple[Label, dict[str, float]]
     high = draft.read(Label(f"{key}.max", bus.name), plant.max, Kind.ENERGY, np.inf)
     draft.ordered(Label(f"{key}.min and its max", bus.name), low, high)
     cost = draft.read(Label(f"{key}.cost", bus.name), plant.cost, Kind.ENERGY_PRICE)
-    return _add(draft, label, (low, high, cost), "energy", f"{key}.min", f"{key}.max"), {
-        bus.name: 1.0
-    }
+    keys = f"{key}.min" if plant.min else None, f"{key}.max"
+    return _add(draft, label, (low, high, cost), "energy", *keys), {bus.name: 1.0}
 
 
 def _line(draft: Draft, line: Any) -> tuple[Label, dict[str, float]]:

@@ -1,6 +1,6 @@
 // Draws the charts that report.py packs. All charts against time share one zoom.
 const { charts, arrays } = JSON.parse(document.getElementById("plotted").textContent);
-const MARGIN = { left: 58, right: 14, top: 8, bottom: 22 };
+const MARGIN = { left: 58, right: 30, top: 8, bottom: 22 };
 const DAY = 86400;
 const LEAST_DRAG = 4; // pixels; less is a click
 
