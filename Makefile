@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-all lint bench robustness
+.PHONY: run test test-all lint docs bench robustness
 
 run: $(VENV)/.run
 	$(BIN)/ddpjax solve ten-reservoir
@@ -18,15 +18,25 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.trees speed growth
+	$(BIN)/python -m benchmarks.real_time
 	$(BIN)/python -m benchmarks.closed_loop
+	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.start_up
 	$(BIN)/python -m benchmarks.scaling
 
 robustness: $(VENV)/.test
-	$(BIN)/python -m benchmarks.robustness
+	$(BIN)/python -m benchmarks.robustness --offset 100
+	$(BIN)/python -m benchmarks.networks
+	$(BIN)/python -m benchmarks.systems
+	$(BIN)/python -m benchmarks.trees random
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -35,6 +45,6 @@ $(VENV)/.run: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

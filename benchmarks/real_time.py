@@ -101,7 +101,9 @@ def main():
     assert jnp.linalg.norm(states[-1][:2] - GOAL[:2]) < 0.3
     flights = [fatrops_flight(case, states, barrier) for barrier in FIRST_BARRIERS]
     best = min(flights, key=lambda steps: (-steps[:, 2].sum(), np.median(steps[:, 0])))
-    print("| Solver | Median (ms) | Worst (ms) | Median iterations | Converged |\n" + "|---" * 5 + "|")
+    print(
+        "| Solver | Median (ms) | Worst (ms) | Median iterations | Converged |\n" + "|---" * 5 + "|"
+    )
     print(row("ddpjax", ours))
     print(row("ddpjax, at most 5 iterations", our_flight(case, 5, states)[1]))
     print(row("Fatrop", best))

@@ -1,4 +1,4 @@
-"""Growth with the horizon and with the number of reservoirs. Writes docs/scaling.png."""
+"""Growth with the horizon and with the number of reservoirs. Writes docs/images/scaling.png."""
 
 import time
 
@@ -84,7 +84,7 @@ def main():
             )
             axes.set(xlabel=label, ylabel=unit)
             axes.legend()
-    figure.savefig(ROOT / "docs" / "scaling.png", dpi=90)
+    figure.savefig(ROOT / "docs" / "images" / "scaling.png", dpi=90)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,8 @@ import sys, time, jax
 jax.config.update("jax_enable_x64", True)
 from benchmarks.reference import CASES
 case = CASES[sys.argv[1]]()
-for one in case, case.replace(loss=lambda xp, x, p, d: case.loss(xp, x, p, d) + 1e-6 * xp.sum(p**2)):
+edited = case.replace(loss=lambda xp, x, p, d: case.loss(xp, x, p, d) + 1e-6 * xp.sum(p**2))
+for one in case, edited:
     started = time.process_time()
     assert one.solve().success
     print(time.process_time() - started)

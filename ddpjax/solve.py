@@ -98,16 +98,17 @@ def solve(
     Returns:
         A `Solution`. Numerical failure is its `status`; outside `jit` it also warns.
 
-    >>> import ddpjax, jax.numpy as jnp
-    >>> problem = ddpjax.Problem(
-    ...     loss=lambda x, p, t: jnp.sum(p**2),
-    ...     transition=lambda x, p, t: x + p,
-    ...     initial_state=[0.0],
-    ...     horizon=4,
-    ...     terminal_state=[2.0],
-    ... )
-    >>> round(float(ddpjax.solve(problem, jnp.zeros((4, 1))).objective), 3)
-    1.0
+    Examples:
+        >>> import ddpjax, jax.numpy as jnp
+        >>> problem = ddpjax.Problem(
+        ...     loss=lambda x, p, t: jnp.sum(p**2),
+        ...     transition=lambda x, p, t: x + p,
+        ...     initial_state=[0.0],
+        ...     horizon=4,
+        ...     terminal_state=[2.0],
+        ... )
+        >>> round(float(ddpjax.solve(problem, jnp.zeros((4, 1))).objective), 3)
+        1.0
     """
     request = requested(
         problem,

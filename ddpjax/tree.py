@@ -22,10 +22,11 @@ class Tree:
         parent: for each node, the node before it. `parent[k] < k`, and is −1 in the first step.
         probability: of reaching each node. Those of a node's children add up to its own.
 
-    >>> import ddpjax
-    >>> tree = ddpjax.Tree(parent=[-1, 0, 0], probability=[1, 0.25, 0.75])
-    >>> len(tree), tree.step.tolist(), tree.leaves.tolist()
-    (3, [0, 1, 1], [1, 2])
+    Examples:
+        >>> import ddpjax
+        >>> tree = ddpjax.Tree(parent=[-1, 0, 0], probability=[1, 0.25, 0.75])
+        >>> len(tree), tree.step.tolist(), tree.leaves.tolist()
+        (3, [0, 1, 1], [1, 2])
     """
 
     def __init__(self, parent: ArrayLike | Sequence[int], probability: ArrayLike | Sequence[float]):
@@ -46,9 +47,10 @@ class Tree:
     def branching(cls, *outcomes: int | Sequence[float]) -> "Tree":
         """Every node before step t has the children `outcomes[t]`: a count, or their chances.
 
-        >>> import ddpjax
-        >>> ddpjax.Tree.branching(1, [0.2, 0.8], 2).probability.tolist()
-        [1.0, 0.2, 0.8, 0.1, 0.1, 0.4, 0.4]
+        Examples:
+            >>> import ddpjax
+            >>> ddpjax.Tree.branching(1, [0.2, 0.8], 2).probability.tolist()
+            [1.0, 0.2, 0.8, 0.1, 0.1, 0.4, 0.4]
         """
         parents, probabilities = [np.zeros(0, int)], [np.ones(1)]
         last = np.array([-1])

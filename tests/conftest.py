@@ -15,7 +15,7 @@ SLOW = re.compile(
     r"colorado_on|folsom|paper_study|papers_study\[ten|keep_pace.*(push|head)|known_optima\["
     r"(HYDROELL|DTOC[56])|quadratically\[DTOC[56]|ilqr|constant_bounds|second_derivatives\[Active|harm_no_other"
     r"|smoothing|family\[(river 20|pendulum|unstable|log)|riccati_in_one_step\[17"
-    r"|badly_scaled|wrong_forecasts"
+    r"|badly_scaled|wrong_forecasts|quadrotor"
 )
 
 

@@ -2,20 +2,30 @@
 
 import doctest
 import importlib
+import json
 import re
 import runpy
+import shlex
 from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 
+from ddpjax.cli import main
+
 matplotlib.use("agg")
 ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def snippets(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+def snippets(page, language="python"):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(snippets(page, "sh")).splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ddpjax ")]
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
@@ -34,13 +44,34 @@ def test_the_readme_converges_in_float32():
 
 
 @pytest.mark.parametrize(
-    "page",
-    [page for page in sorted(ROOT.glob("docs/*.md")) if snippets(page)],
-    ids=lambda path: path.stem,
+    "page", [page for page in PAGES if snippets(page) or commands(page)], ids=lambda path: path.stem
 )
-def test_the_manual(page, tmp_path, monkeypatch):
+def test_the_manual(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    for command in commands(page):
+        assert main(command) == 0, command
     exec("\n".join(snippets(page)), {})
+    printed = capsys.readouterr().out
+    for shown in "".join(snippets(page, "console")).splitlines():
+        assert shown in printed
+
+
+def test_the_forms_of_a_value(model):
+    (lines,) = snippets(ROOT / "docs" / "model-files.md", "toml")
+    for line in lines.splitlines():
+        loaded = model(
+            'time = { start = 2001-01-01, step = "month", steps = 3 }\nunits.volume = "hm3"\n'
+            '[[reservoir]]\nname = "a"\nstorage = { initial = 1, final = 1 }\n'
+            + line,
+            gauge="flow\n300\n400\n500\n",
+        )
+        assert (loaded.problem.params["inflow"] > 0).all()
+
+
+def test_the_published_schema_is_current(capsys):
+    main(["schema"])
+    published = json.loads((ROOT / "docs" / "model.schema.json").read_text("utf-8"))
+    assert published == json.loads(capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

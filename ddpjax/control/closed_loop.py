@@ -53,12 +53,13 @@ class Controller:
         warm_start: if False, each solve starts from `guess`.
         **options: passed to `solve`.
 
-    >>> import ddpjax, jax.numpy as jnp
-    >>> problem = ddpjax.Problem(lambda x, p, t: x @ x + p @ p, lambda x, p, t: x + p, [1.0], 20)
-    >>> controller = ddpjax.Controller(problem, jnp.zeros((20, 1)), max_iterations=3)
-    >>> command, plan = controller.step(controller.start(), jnp.array([2.0]))
-    >>> round(float(command.control[0]), 3)
-    -1.236
+    Examples:
+        >>> import ddpjax, jax.numpy as jnp
+        >>> problem = ddpjax.Problem(lambda x, p, t: x @ x + p @ p, lambda x, p, t: x + p, [1.], 20)
+        >>> controller = ddpjax.Controller(problem, jnp.zeros((20, 1)), max_iterations=3)
+        >>> command, plan = controller.step(controller.start(), jnp.array([2.0]))
+        >>> round(float(command.control[0]), 3)
+        -1.236
     """
 
     def __init__(

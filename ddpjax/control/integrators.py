@@ -58,10 +58,11 @@ def runge_kutta(
     The control is held over the step. τ is time, t · dt at the start of step t. `params`, if the
     problem has any, is passed on. For a free end time, `dt` may be a function of `params`.
 
-    >>> import ddpjax, jax.numpy as jnp
-    >>> transition = ddpjax.runge_kutta(lambda x, p, time: -x + p, dt=0.1)
-    >>> round(float(transition(jnp.ones(()), 0.0, 0)), 5)  # exp(-0.1)
-    0.90484
+    Examples:
+        >>> import ddpjax, jax.numpy as jnp
+        >>> transition = ddpjax.runge_kutta(lambda x, p, time: -x + p, dt=0.1)
+        >>> round(float(transition(jnp.ones(()), 0.0, 0)), 5)  # exp(-0.1)
+        0.90484
     """
     return Integrator(dynamics, dt, positive_count("substeps", substeps), _classical_step)
 
@@ -88,10 +89,11 @@ def radau(
     third. Where Newton's method finds no step the result is NaN, from which the solver backs off;
     more `substeps` help.
 
-    >>> import ddpjax, jax.numpy as jnp
-    >>> transition = ddpjax.radau(lambda x, p, time: 1e6 * (p - x), dt=0.1)
-    >>> round(float(transition(jnp.zeros(()), 2.0, 0)), 3)
-    2.0
+    Examples:
+        >>> import ddpjax, jax.numpy as jnp
+        >>> transition = ddpjax.radau(lambda x, p, time: 1e6 * (p - x), dt=0.1)
+        >>> round(float(transition(jnp.zeros(()), 2.0, 0)), 3)
+        2.0
     """
     step = functools.partial(_collocation_step, *_radau_tableau(positive_count("stages", stages)))
     return Integrator(dynamics, dt, positive_count("substeps", substeps), step)

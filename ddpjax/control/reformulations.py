@@ -66,11 +66,12 @@ def with_control_change(
         cost: `change -> scalar`, added to each step's loss.
         bounds: `(low, high)` on the change; each broadcasts to (N, m).
 
-    >>> import ddpjax, jax.numpy as jnp
-    >>> problem = ddpjax.Problem(lambda x, p, t: -p.sum(), lambda x, p, t: x + p, [0.0], 3)
-    >>> slow = ddpjax.with_control_change(problem, previous=[0.0], bounds=(-1, 1))
-    >>> [round(float(p), 2) for p in ddpjax.solve(slow, jnp.zeros((3, 1))).controls[:, 0]]
-    [1.0, 2.0, 3.0]
+    Examples:
+        >>> import ddpjax, jax.numpy as jnp
+        >>> problem = ddpjax.Problem(lambda x, p, t: -p.sum(), lambda x, p, t: x + p, [0.0], 3)
+        >>> slow = ddpjax.with_control_change(problem, previous=[0.0], bounds=(-1, 1))
+        >>> [round(float(p), 2) for p in ddpjax.solve(slow, jnp.zeros((3, 1))).controls[:, 0]]
+        [1.0, 2.0, 3.0]
     """
     if cost is None and bounds is None:
         raise TypeError("with_control_change needs a cost, bounds, or both.")
@@ -156,14 +157,16 @@ def with_soft_constraints(
         **penalties: for any of `state_bounds`, `inequality`, `equality`, `terminal_state`,
             `terminal_inequality` and `terminal_equality`: one cost, or one for each entry.
 
-    >>> import ddpjax, jax.numpy as jnp
-    >>> problem = ddpjax.Problem(
-    ...     lambda x, p, t: p @ p, lambda x, p, t: x + p, [0.0], 2,
-    ...     control_bounds=(-1, 1), terminal_state=[3.0],
-    ... )
-    >>> soft, guess = ddpjax.with_soft_constraints(problem, jnp.zeros((2, 1)), terminal_state=100)
-    >>> round(float(ddpjax.solve(soft, guess).controls.violation["terminal_state"][-1, 0]), 2)
-    1.0
+    Examples:
+        >>> import ddpjax, jax.numpy as jnp
+        >>> problem = ddpjax.Problem(
+        ...     lambda x, p, t: p @ p, lambda x, p, t: x + p, [0.0], 2,
+        ...     control_bounds=(-1, 1), terminal_state=[3.0],
+        ... )
+        >>> guess = jnp.zeros((2, 1))
+        >>> soft, guess = ddpjax.with_soft_constraints(problem, guess, terminal_state=100)
+        >>> round(float(ddpjax.solve(soft, guess).controls.violation["terminal_state"][-1, 0]), 2)
+        1.0
     """
     guess, steps = as_arrays(guess), problem.steps
     blueprint = split(problem, guess)[0]
@@ -248,12 +251,13 @@ def with_running_cost(problem: Problem, cost: Callable[..., Any]) -> Problem:
     The integral is taken with the dynamics, to the same order, so the transition must come from
     `runge_kutta` or `radau`. States and controls stay as they are.
 
-    >>> import ddpjax, jax.numpy as jnp
-    >>> transition = ddpjax.runge_kutta(lambda x, p, time: p, dt=0.5)
-    >>> problem = ddpjax.Problem(lambda x, p, t: 0.0, transition, [0.0], 2)
-    >>> problem = ddpjax.with_running_cost(problem, lambda x, p, time: x @ x)
-    >>> round(float(ddpjax.simulate(problem, jnp.ones((2, 1))).objective), 4)  # ∫ τ² from 0 to 1
-    0.3333
+    Examples:
+        >>> import ddpjax, jax.numpy as jnp
+        >>> transition = ddpjax.runge_kutta(lambda x, p, time: p, dt=0.5)
+        >>> problem = ddpjax.Problem(lambda x, p, t: 0.0, transition, [0.0], 2)
+        >>> problem = ddpjax.with_running_cost(problem, lambda x, p, time: x @ x)
+        >>> round(float(ddpjax.simulate(problem, jnp.ones((2, 1))).objective), 4)  # ∫₀¹ τ² dτ
+        0.3333
     """
     integrator = problem.transition
     if not isinstance(integrator, Integrator):

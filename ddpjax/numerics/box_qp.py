@@ -53,10 +53,11 @@ def box_qp(
         high: likewise.
         guess: a warm start, such as an earlier `x`. Its entries at a bound start active.
 
-    >>> import ddpjax, jax.numpy as jnp
-    >>> found = ddpjax.box_qp(jnp.eye(2), jnp.array([-3.0, 0.5]), -1.0, 1.0)
-    >>> found.x.tolist(), found.active.tolist()
-    ([1.0, -0.5], [1, 0])
+    Examples:
+        >>> import ddpjax, jax.numpy as jnp
+        >>> found = ddpjax.box_qp(jnp.eye(2), jnp.array([-3.0, 0.5]), -1.0, 1.0)
+        >>> found.x.tolist(), found.active.tolist()
+        ([1.0, -0.5], [1, 0])
     """
     h, g = jnp.asarray(hessian), jnp.asarray(gradient)
     if g.ndim != 1 or h.shape != 2 * g.shape:

@@ -24,9 +24,10 @@ from .studies.outcome import Results
 def load(source: str | os.PathLike[str]) -> "Model":
     """Read a model folder, a TOML file or a bundled model. Raises `ModelError` on bad input.
 
-    >>> from ddpjax import reservoirs
-    >>> reservoirs.load("four-reservoir-1").names
-    ['r1', 'r2', 'r3', 'r4']
+    Examples:
+        >>> from ddpjax import reservoirs
+        >>> reservoirs.load("four-reservoir-1").names
+        ['r1', 'r2', 'r3', 'r4']
     """
     river = read(locate(source))
     for doubt in river.warnings:

@@ -38,9 +38,10 @@ def monotone_curve(x: ArrayLike, y: ArrayLike, flat_ends: bool = False) -> Curve
     so the curve passes within rounding of the table except at sharp corners. Beyond the table it
     goes on straight, or level if `flat_ends`.
 
-    >>> level = monotone_curve([0, 10, 40], [100, 110, 120])
-    >>> round(float(level(10.0)), 2)
-    110.0
+    Examples:
+        >>> level = monotone_curve([0, 10, 40], [100, 110, 120])
+        >>> round(float(level(10.0)), 2)
+        110.0
     """
     from scipy.interpolate import PchipInterpolator
 

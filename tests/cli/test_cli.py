@@ -66,7 +66,7 @@ def test_exit_statuses(capsys):
 def test_every_bundled_model_is_listed_and_valid(capsys):
     assert main(["models"]) == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
-    assert len(names) == 7 and [main(["check", name]) for name in names] == [0] * 7
+    assert len(names) == 8 and [main(["check", name]) for name in names] == [0] * 8
 
 
 def test_the_tutorial_leads_to_a_report(capsys):

@@ -19,13 +19,22 @@ import ddpjax, jax.numpy as jnp
 problem = ddpjax.Problem(
     lambda x, p, t: 1e4 * (p[1] - jnp.sin(9 * p[0])) ** 2 + (p[0] - 1e3) ** 2 / 1e3,
     lambda x, p, t: x, [0.0], 1)
-ddpjax.solve(problem, jnp.zeros((1, 2)), max_iterations=100_000, verbose=True)
+while True:
+    ddpjax.solve(problem, jnp.zeros((1, 2)), max_iterations=100_000, verbose=True)
 """
 posix = pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
 
 
+@pytest.fixture
+def ctrl_c():
+    """A shell's background job ignores it, and its children would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @posix
-def test_ctrl_c_ends_a_solve_that_prints_as_it_goes():
+def test_ctrl_c_ends_a_solve_that_prints_as_it_goes(ctrl_c):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", ENDLESS], text=True, **pipes) as child:
         next(line for line in child.stdout if line.split()[0] == "3")
@@ -35,7 +44,7 @@ def test_ctrl_c_ends_a_solve_that_prints_as_it_goes():
 
 
 @posix
-def test_ctrl_c_leaves_no_output(tmp_path):
+def test_ctrl_c_leaves_no_output(ctrl_c, tmp_path):
     command = [
         sys.executable,
         "-m",
