@@ -27,11 +27,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _carry_out(options: argparse.Namespace) -> int:
+    from ..numerics import stored
     from ..reservoirs import ModelError, ModelWarning
     from . import commands, runtime
 
     try:
-        with warnings.catch_warnings(), runtime.healing_cache():
+        with warnings.catch_warnings(), runtime.healing_cache(), stored.in_use():
             # The commands print these themselves, without Python's file and line.
             warnings.simplefilter("ignore", ModelWarning)
             warnings.simplefilter("ignore", ddpjax.SolveWarning)

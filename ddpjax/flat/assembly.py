@@ -45,7 +45,7 @@ def assemble(blueprint: Blueprint, data: Data) -> tuple[Program, Stated]:
     shapes, rows = blueprint.shapes, row_slices(blueprint)
     horizon, dtype, free = shapes.horizon, shapes.dtype, shapes.free.size
     given = [name for name, value in data._asdict().items() if value is not None]
-    fields = frozenset([*given, *data.consts])
+    fields = tuple(sorted([*given, *data.consts]))
     affine = {name: function.is_affine for name, function in blueprint.functions.items()}
     traits = Traits(
         any(name.endswith(("bounds", "inequality", "free_params")) for name in fields),

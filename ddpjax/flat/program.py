@@ -125,7 +125,7 @@ class Program(Form):
     """The form that calls the user's functions."""
 
     blueprint: Blueprint
-    stated: frozenset[str] = dataclasses.field(metadata={"static": True})  # fields of `Problem`
+    stated: tuple[str, ...] = dataclasses.field(metadata={"static": True})  # fields of `Problem`
     consts: dict[str, list[Array]]
     params: list[Array]
 

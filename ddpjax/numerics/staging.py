@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from . import stored
 from .shapes import Flag
 
 Carry = TypeVar("Carry")
@@ -83,7 +84,9 @@ def _staged(function: Function, worth_optimising: int) -> Function:
         context = jax.enable_x64.value, jax.default_device.value
         key = structure, context, *map(_signature, leaves)
         quick = sum(map(np.size, leaves)) < worth_optimising
-        executables[key] = executables.pop(key, None) or _compiled(jitted.lower(*arguments), quick)
+        executables[key] = executables.pop(key, None) or stored.loaded_or(
+            lambda piece: _compiled(piece.lower(*arguments), quick), jitted, arguments, key[1:]
+        )
         if len(executables) > _KEPT_EXECUTABLES:
             executables.popitem(last=False)
         return executables[key]

@@ -6,6 +6,7 @@ give equal blueprints, and so share compiled code.
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -54,6 +55,12 @@ class Blueprint:
     @functools.cached_property
     def _hash(self) -> int:
         return hash((self.shapes, self.traced))
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """For `numerics.stored`: the same for an equal blueprint in another process."""
+        traced = [(name, function.fingerprint, layout) for name, function, layout in self.traced]
+        return hashlib.sha256(repr((self.shapes, traced)).encode()).hexdigest()
 
     @functools.cached_property
     def functions(self) -> dict[str, TracedFunction]:

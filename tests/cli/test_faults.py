@@ -1,6 +1,8 @@
 """Ctrl-C, a full memory, a damaged cache and a folder that cannot be written."""
 
 import errno
+import functools
+import json
 import os
 import signal
 import subprocess
@@ -64,12 +66,28 @@ def test_ctrl_c_leaves_no_output(ctrl_c, tmp_path):
     assert child.returncode == 130 and not printed and not (tmp_path / "out").exists()
 
 
-def test_a_truncated_cache_heals(tmp_path):
-    def run():
-        command = [sys.executable, "-m", "ddpjax", "simulate", "four-reservoir-1"]
-        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
-        return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+def run_with_cache(folder, *arguments, **environment):
+    environment |= os.environ | {"XDG_CACHE_HOME": str(folder)}
+    command = [sys.executable, "-m", "ddpjax", *arguments]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
 
+
+def test_a_repeated_solve_does_not_trace_the_solver_and_sees_every_edit(model, tmp_path):
+    def solve(inflow, more=""):
+        model(
+            f'time.steps = 2\n[[reservoir]]\nname = "a"\ninflow = {inflow}\n'
+            f"storage = {{ initial = 1, final = 1 }}\nrelease.benefit = [1, 3]\n{more}"
+        )
+        run = run_with_cache(tmp_path, "solve", tmp_path, "--json", JAX_LOG_COMPILES="1")
+        return json.loads(run.stdout)["benefit"], "stored_piece" in run.stderr
+
+    assert solve(2) == (pytest.approx(12), True)
+    assert solve(5) == (pytest.approx(30), False)
+    assert solve(5, "seepage.share = 0.5") == (pytest.approx(3 * (5.5 / 2 + 4)), True)
+
+
+def test_a_truncated_cache_heals(tmp_path):
+    run = functools.partial(run_with_cache, tmp_path, "solve", "four-reservoir-1")
     first = run()
     assert (entries := list(tmp_path.rglob("*-cache")))
     for path in entries:

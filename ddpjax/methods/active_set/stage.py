@@ -49,11 +49,11 @@ class Stages:
 
     @property
     def limits_state(self) -> bool:
-        return bool({"state_bounds", "terminal_state"} & self.program.stated)
+        return bool({"state_bounds", "terminal_state"} & set(self.program.stated))
 
     @property
     def is_box(self) -> bool:
-        general = set(_GENERAL) & self.program.stated
+        general = set(_GENERAL) & set(self.program.stated)
         return not (self.limits_state or general or self.reachable is not None)
 
     @property
