@@ -61,8 +61,7 @@ def test_the_forms_of_a_value(model):
     for line in lines.splitlines():
         loaded = model(
             'time = { start = 2001-01-01, step = "month", steps = 3 }\nunits.volume = "hm3"\n'
-            '[[reservoir]]\nname = "a"\nstorage = { initial = 1, final = 1 }\n'
-            + line,
+            '[[reservoir]]\nname = "a"\nstorage = { initial = 1, final = 1 }\n' + line,
             gauge="flow\n300\n400\n500\n",
         )
         assert (loaded.problem.params["inflow"] > 0).all()

@@ -6,7 +6,9 @@
 C is the Jacobian of the dynamics and the general rows. The softness is zero except in restoration.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -139,10 +141,16 @@ def solve(
     system: System, gradient: Variables, residuals: Constraints
 ) -> tuple[Variables, Constraints]:
     """The steps dw and dy."""
-    if system.spring is None:
-        return _solve(system, gradient, residuals)
-    share, compliance = system.spring
-    dw, dy = _solve(system, share * gradient, residuals)
+    return through_spring(system.spring, functools.partial(_solve, system), gradient, residuals)
+
+
+def through_spring(
+    spring: Spring | None, solve: Callable[..., Any], gradient: Variables, residuals: Constraints
+) -> tuple[Variables, Constraints]:
+    if spring is None:
+        return solve(gradient, residuals)
+    share, compliance = spring
+    dw, dy = solve(share * gradient, residuals)
     return share * dw - compliance * gradient, dy
 
 

@@ -37,9 +37,7 @@ def in_use() -> Iterator[None]:
         _in_use.reset(token)
 
 
-def loaded_or(
-    compiled: Callable[[Any], Any], function: Any, arguments: Any, signature: Any
-) -> Any:
+def loaded_or(compiled: Callable[[Any], Any], function: Any, arguments: Any, signature: Any) -> Any:
     """The executable of a jitted `function` from an earlier run; or else `compiled(function)`."""
     folder = jax.config.values["jax_compilation_cache_dir"]
     wanted = _in_use.get() and folder and jax.config.values["jax_enable_compilation_cache"]

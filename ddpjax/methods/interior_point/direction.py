@@ -1,14 +1,14 @@
 """Primal-dual Newton directions, and Mehrotra's choice of the barrier parameter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ...flat.program import Point
-from ...numerics import newton
+from ...numerics import newton, schur
 from ...numerics.box import Box, both, fraction_to_boundary, net
-from ...numerics.newton import Expansion, System
+from ...numerics.newton import Expansion, Spring, System
 from ...numerics.reductions import each_largest, total
 from ...numerics.shapes import Constraints, Scalar, Sides, Variables
 from ...numerics.staging import staged
@@ -62,7 +62,19 @@ def factorise(
     dual_regularisation: Scalar | None = None,
     metric: Variables | None = None,
 ) -> System:
-    """The Newton system, with `shift` (δ_w) more curvature, in units of loss per size squared.
+    """The Newton system, for Riccati sweeps."""
+    diagonal, spring = stiffness(local, shift, dual_regularisation, metric)
+    system = newton.factorise(local.expansion.jacobian, local.expansion.hessian, diagonal, softness)
+    return system._replace(spring=spring)
+
+
+def stiffness(
+    local: Local,
+    shift: Scalar,
+    dual_regularisation: Scalar | None = None,
+    metric: Variables | None = None,
+) -> tuple[Variables, Spring | None]:
+    """The system's diagonal, with `shift` (δ_w) more curvature, in loss per size squared.
 
     A `metric` takes the place of 1 / size².
 
@@ -86,19 +98,18 @@ def factorise(
         column = jnp.arange(penalty.shape[1])[None]
         soft = (scales.loss + local.duality_measure) / dual_regularisation * per_size * per_size
         penalty = jnp.where((column >= n) & (column < n + m), penalty, jnp.minimum(penalty, soft))
-    diagonal = jnp.where(local.box.fixed, penalty, diagonal)
-    system = newton.factorise(local.expansion.jacobian, local.expansion.hessian, diagonal, softness)
-    return system._replace(spring=spring)
+    return jnp.where(local.box.fixed, penalty, diagonal), spring
 
 
 @staged
 def direction(
-    local: Local, system: System, targets: Sides | Scalar, residuals: Constraints
+    local: Local, system: System | schur.System, targets: Sides | Scalar, residuals: Constraints
 ) -> Direction:
     """Towards c = 0 and distance · z = `targets`."""
     box, z = local.box, local.point.z
     aimed = targets * local.inverse_distances
-    dw, dy = newton.solve(system, local.optimality.slope - net(aimed), residuals)
+    solve: Any = newton.solve if isinstance(system, System) else schur.solve
+    dw, dy = solve(system, local.optimality.slope - net(aimed), residuals)
     dw = box.free(dw)
     relative = box.both_sides(dw) * local.inverse_distances
     dz = aimed - z - z * relative

@@ -1,13 +1,14 @@
 """The iteration for a linear program: Mehrotra's predictor and corrector, with no line search."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from ...flat.affine import AffineProgram
 from ...flat.program import Form, Point
-from ...numerics.box import fraction_to_boundary
+from ...numerics import schur
+from ...numerics.box import fraction_to_boundary, net
 from ...numerics.newton import System
 from ...numerics.one_kernel import fused
 from ...numerics.reductions import all_finite
@@ -74,7 +75,7 @@ def _iteration(program: Form, setup: Setup, state: State) -> State:
 
     def attempt() -> tuple[Point, Scalar, Flag, Flag]:
         crushed = iterate.no_interior | is_crushed(setup, local)
-        moved = _step(setup, local, system, crushed)
+        moved = step(setup, local, system, crushed)[0]
         # Rounding alone can break the factorisation; a trace of curvature mends it.
         fine = system.convex & all_finite(moved.w, moved.y)
         least = LINEAR.first_shift_ulps * eps * local.loss
@@ -99,7 +100,10 @@ def _iteration(program: Form, setup: Setup, state: State) -> State:
     return State(iterate, ray)
 
 
-def _step(setup: Setup, local: Local, system: System, crushed: Flag) -> Point:
+def step(
+    setup: Setup, local: Local, system: System | schur.System, crushed: Flag
+) -> tuple[Point, Constraints]:
+    """The next point; and for normal equations, what their solution left of c."""
     residuals, least = local.expansion.residuals, setup.least_barrier(local)
 
     def predictor(_: Direction) -> tuple[Scalar, Sides, Constraints]:
@@ -111,14 +115,23 @@ def _step(setup: Setup, local: Local, system: System, crushed: Flag) -> Point:
         barrier = jnp.maximum(barrier, least)
         return barrier, barrier - term, residuals - left_open(setup, local, crushed, barrier)
 
-    def aim(number: Count, last: tuple[Direction, Scalar]) -> tuple[Direction, Scalar]:
+    def aim(number: Count, last: tuple[Any, ...]) -> tuple[Direction, Scalar, Constraints]:
         barrier, targets, to_close = lax.cond(number == 0, predictor, corrector, last[0])
-        return direction(local, system, targets, to_close), barrier
+        found, error = direction(local, system, targets, to_close), last[2]
+        if isinstance(system, schur.System):
+            gradient = local.optimality.slope - net(targets * local.inverse_distances)
+            error = lax.cond(
+                number == 0,
+                lambda: error,
+                lambda: schur.error(system, gradient, to_close, found.step.y),
+            )
+        return found, barrier, error
 
     # A loop, so that the sweeps are compiled once for both.
-    found, barrier = lax.fori_loop(0, 2, aim, (Direction.zero(local.point), least))
+    blank = Direction.zero(local.point), least, jnp.zeros_like(residuals)
+    found, barrier, error = lax.fori_loop(0, 2, aim, blank)
     fraction = 1 - barrier / local.duality_measure
     fraction = jnp.clip(fraction, LINEAR.least_fraction, LINEAR.most_fraction)
     fraction = jnp.where(local.duality_measure > 0, fraction, 1)
     primal, dual = (fraction_to_boundary(rate, fraction) for rate in found[1:])
-    return advance(local, found.step, primal, dual, dual)
+    return advance(local, found.step, primal, dual, dual), error

@@ -16,7 +16,7 @@ from ...numerics.topology import Topology
 from ...solution import Residuals
 from ...tracing.blueprint import Shapes
 from ..base import Guess, Result, Stopping, show
-from . import linear, warm_start
+from . import linear, normal_equations, warm_start
 from .iteration import Iterate, Setup
 from .nonlinear import iteration as nonlinear
 from .start import start
@@ -46,7 +46,12 @@ def run(
         return state
 
     def loop() -> Any:
-        return staging.while_loop(lambda state: state.iterate.running, body, state)
+        begun = state
+        if isinstance(program, AffineProgram) and normal_equations.suit(program):
+            begun = state._replace(
+                iterate=normal_equations.run(program, setup, state.iterate, verbose)
+            )
+        return staging.while_loop(lambda state: state.iterate.running, body, begun)
 
     last = fused(loop) if is_affine and not staging.in_python() else loop()
     return _result(setup, program.topology, last.iterate)

@@ -1,0 +1,184 @@
+"""The Newton system of a linear program on a chain, by its Schur complement (normal equations).
+
+    diag(d) dw + Cᵀ dy = −g,   C dw = −c      ⇒      C E Cᵀ dy = c − C E g,   E = diag(1 / d)
+
+C E Cᵀ is block tridiagonal, and its elimination is a Kalman filter: one inverse a stage, of the
+size of the stage's constraints, however many controls there are (Domahidi and others 2012). That is
+less work than a Riccati step, but it squares the condition number, so callers check the result.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from .newton import Jacobian, Spring, through_spring
+from .one_kernel import as_one_kernel
+from .shapes import Constraints, Count, States, Variables
+from .small import LONG, at_step, is_small, matmul, set_step, vecmat
+
+_LARGEST_SWEPT = 32  # measured: beyond it, halving by matrix products is faster
+_LARGEST_IN_KERNEL = 128  # ours: beyond it, a product takes far longer than its call
+
+
+class System(NamedTuple):
+    jacobian: Jacobian
+    compliance: Variables  # E
+    on_states: Float[Array, "#stages n+k n"] | None  # of each stage's constraints; None is I
+    inverses: Float[Array, "stages n+k n+k"]  # of the pivot blocks
+    spring: Spring | None
+
+
+def factorise(jacobian: Jacobian, diagonal: Variables, spring: Spring | None) -> System:
+    (n, m), (a, b, topology), rows = jacobian.sizes, jacobian.dynamics, jacobian.rows
+    compliance = (1 / diagonal).at[0, : n - topology.free].set(0)
+    if rows is not None:
+        steps = len(rows) - 1
+        a = jnp.eye(n, dtype=b.dtype)[None] if a is None else a
+        a, b = (topology.padded(jnp.broadcast_to(one, (steps, *one.shape[1:]))) for one in (a, b))
+        a, b = jnp.concatenate([a, rows[..., :n]], 1), jnp.concatenate([b, rows[..., n:]], 1)
+    # The last stage leads nowhere. Any positive number keeps its block regular.
+    reached = jnp.pad(compliance[1:, :n], ((0, 1), (0, 0)), constant_values=1)
+    own = jnp.concatenate([reached, compliance[:, n + m :]], 1)
+    blocks = _through_controls(b, compliance[:, n : n + m])
+    inputs, size = (a, blocks, own, _of_states(jacobian, compliance)), own.shape[1]
+    is_plain = is_small(size) or (a is None and size <= _LARGEST_SWEPT)
+    inverses = as_one_kernel(_factorise, *inputs) if is_plain else _factorise(*inputs)
+    return System(jacobian, compliance, a, inverses, spring)
+
+
+def solve(
+    system: System, gradient: Variables, residuals: Constraints
+) -> tuple[Variables, Constraints]:
+    """The steps dw and dy."""
+    return through_spring(
+        system.spring, functools.partial(_solve_rigid, system), gradient, residuals
+    )
+
+
+def error(
+    system: System, gradient: Variables, residuals: Constraints, dy: Constraints
+) -> Constraints:
+    """What this dy leaves of the normal equations, which is what its dw leaves of c."""
+    gradient = gradient if system.spring is None else system.spring.share * gradient
+    return residuals + system.jacobian.times(_primal(system, gradient, dy))
+
+
+def _primal(system: System, gradient: Variables, dy: Constraints) -> Variables:
+    return -system.compliance * (gradient + system.jacobian.transposed_times(dy))
+
+
+def _solve_rigid(
+    system: System, gradient: Variables, residuals: Constraints
+) -> tuple[Variables, Constraints]:
+    jacobian, compliance, on_states, inverses, _ = system
+    wanted = residuals - jacobian.times(compliance * gradient)
+    inputs = on_states, inverses, _of_states(jacobian, compliance), wanted
+    is_plain = wanted.shape[1] <= _LARGEST_IN_KERNEL
+    dy = as_one_kernel(_solve, *inputs) if is_plain else _solve(*inputs)
+    return _primal(system, gradient, dy), dy
+
+
+def _of_states(jacobian: Jacobian, compliance: Variables) -> States:
+    """Where each state meets its own stage's constraints. With no rows, the last has none."""
+    own = compliance[:, : jacobian.sizes[0]]
+    return own.at[-1].set(0) if jacobian.rows is None else own
+
+
+def _through_controls(
+    b: Float[Array, "#stages p m"], compliance: Float[Array, "stages m"]
+) -> Float[Array, "stages p p"]:
+    """B E Bᵀ. With a constant B, that is one product for the whole horizon."""
+    stages, m = compliance.shape
+    if len(b) > 1 or m > stages:  # Then the outer products would be larger than the result.
+        b = b if len(b) == 1 else jnp.pad(b, ((0, stages - len(b)), (0, 0), (0, 0)))
+        b = jnp.broadcast_to(b, (stages, *b.shape[1:]))
+        return jnp.matmul(b * compliance[:, None], b.mT, precision="highest")
+    outer = (b[0].T[:, :, None] * b[0].T[:, None, :]).reshape(1, m, -1)
+    return vecmat(compliance, outer).reshape(-1, b.shape[1], b.shape[1])
+
+
+def _factorise(
+    on_states: Float[Array, "#stages p n"] | None,
+    blocks: Float[Array, "stages p p"],
+    own: Constraints,
+    of_states: States,
+) -> Float[Array, "stages p p"]:
+    n, last = of_states.shape[1], len(blocks) - 1
+    on_diagonal = jnp.eye(own.shape[1], dtype=bool)
+
+    def eliminate(t: Count, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        before, blocks = carry
+        e = at_step(of_states, t)
+        spread = jnp.where(on_diagonal[:n, :n], e[None], 0) - e[:, None] * before[:n, :n] * e[None]
+        if on_states is not None:
+            a = at_step(on_states, t)
+            spread = matmul(matmul(a, spread), a.T)
+        block = at_step(blocks, t) + spread + jnp.where(on_diagonal, at_step(own, t)[None], 0)
+        found = inverse(block)
+        return found, set_step(blocks, found, t)
+
+    start = jnp.zeros_like(blocks[0]), blocks
+    return lax.fori_loop(jnp.int32(0), jnp.int32(last + 1), eliminate, start)[1]
+
+
+def inverse(a: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """Of a positive definite matrix, by the symmetric sweep operator (Goodnight 1979)."""
+    if (size := len(a)) > _LARGEST_SWEPT:
+        return _by_halves(a)
+    index = jnp.arange(size, dtype=jnp.int32)
+
+    def sweep(a: Array, k: Count) -> tuple[Array, None]:
+        pivot, row = at_step(at_step(a, k), k), jnp.where(index == k, -1, at_step(a, k))
+        kept = (index != k).astype(a.dtype)
+        return a * kept[:, None] * kept[None] - row[:, None] * (row * (1 / pivot))[None], None
+
+    # Two sweeps to a turn take the buffers in turn, which saves a copy.
+    return -lax.scan(sweep, a, index, unroll=2)[0]
+
+
+def _by_halves(a: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    def of_part(part: Array) -> Array:
+        return as_one_kernel(inverse, part) if len(part) <= _LARGEST_SWEPT else _by_halves(part)
+
+    half = len(a) // 2
+    first, beside = of_part(a[:half, :half]), a[half:, :half]
+    ratio = matmul(first, a[:half, half:])
+    second = of_part(a[half:, half:] - matmul(beside, ratio))
+    corner = -matmul(ratio, second)
+    return jnp.block([[first - matmul(corner, ratio.T), corner], [corner.T, second]])
+
+
+def _solve(
+    on_states: Float[Array, "#stages p n"] | None,
+    inverses: Float[Array, "stages p p"],
+    of_states: States,
+    wanted: Constraints,
+) -> Constraints:
+    n, steps = of_states.shape[1], jnp.arange(len(wanted), dtype=jnp.int32)
+
+    def forward(before: Array, t: Count) -> tuple[Array, Array]:
+        carried = at_step(of_states, t) * before[:n]
+        carried = carried if on_states is None else _times(carried, at_step(on_states, t).T)
+        found = _times(at_step(wanted, t) + carried, at_step(inverses, t))
+        return found, found
+
+    def backward(pull: Array, inputs: tuple[Count, Array]) -> tuple[Array, Array]:
+        t, partial = inputs
+        found = partial + _times(pull, at_step(inverses, t)[:n])
+        on_state = found if on_states is None else _times(found, at_step(on_states, t))
+        return at_step(of_states, t) * on_state, found
+
+    partial = lax.scan(forward, jnp.zeros_like(wanted[0]), steps)[1]
+    return lax.scan(backward, jnp.zeros_like(of_states[0]), (steps, partial), reverse=True)[1]
+
+
+def _times(v: Float[Array, " i"], a: Float[Array, "i j"]) -> Float[Array, " j"]:
+    """aᵀ v, in bands that are short enough for a kernel."""
+    if max(a.shape) > _LARGEST_IN_KERNEL:
+        return jnp.matmul(v, a, precision="highest")
+    band = (LONG - 1) // a.shape[1]
+    parts = [vecmat(v[i : i + band], a[i : i + band]) for i in range(0, len(v), band)]
+    return sum(parts[1:], parts[0])
