@@ -84,8 +84,8 @@ def _staged(function: Function, worth_optimising: int) -> Function:
         context = jax.enable_x64.value, jax.default_device.value
         key = structure, context, *map(_signature, leaves)
         quick = sum(map(np.size, leaves)) < worth_optimising
-        executables[key] = executables.pop(key, None) or stored.loaded_or(
-            lambda piece: _compiled(piece.lower(*arguments), quick), jitted, arguments, key[1:]
+        executables[key] = executables.pop(key, None) or _compiled(
+            stored.piece(jitted, arguments, key[1:]).lower(*arguments), quick
         )
         if len(executables) > _KEPT_EXECUTABLES:
             executables.popitem(last=False)

@@ -1,4 +1,4 @@
-"""Compiled pieces on disk, found by their arguments' structure, so that nothing is traced again.
+"""Traced pieces on disk, found by their arguments' structure, so that none is traced twice.
 
 JAX's own cache is keyed on the traced program, and tracing is half of a repeated command. Only the
 command line turns this on: there, the package's source and the blueprint settle all that is traced.
@@ -9,21 +9,14 @@ import contextvars
 import functools
 import hashlib
 import io
-import math
-import os
 import pickle
-import platform
-import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
-from jax.experimental import serialize_executable
 
 _DIGEST_BYTES = 32
-_LEAST_CACHED = "jax_persistent_cache_min_compile_time_secs"
 _in_use = contextvars.ContextVar("in_use", default=False)
 
 
@@ -37,46 +30,37 @@ def in_use() -> Iterator[None]:
         _in_use.reset(token)
 
 
-def loaded_or(compiled: Callable[[Any], Any], function: Any, arguments: Any, signature: Any) -> Any:
-    """The executable of a jitted `function` from an earlier run; or else `compiled(function)`."""
+def piece(function: Any, arguments: Any, signature: Any) -> Any:
+    """A jitted `function` for these arguments, as it was traced in an earlier run if it was."""
     folder = jax.config.values["jax_compilation_cache_dir"]
-    wanted = _in_use.get() and folder and jax.config.values["jax_enable_compilation_cache"]
     # A local function may close over anything.
-    if not wanted or "<locals>" in function.__qualname__:
-        return compiled(function)
-    name = function.__module__, function.__qualname__
-    structure, known = jax.tree.structure((arguments, {})), dict[str, Any]()
-    key = _pickled((name, structure, repr(signature), _surroundings()), known)
-    path = Path(folder) / f"piece-{hashlib.sha256(key).hexdigest()}-cache"
-    with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
-        if (content := _read(path)) is not None:
-            code, results = _unpickled(content, known)
-            return serialize_executable.deserialize_and_load(
-                code, structure, results, execution_devices=jax.devices()[:1]
-            )
-    executable = _afresh(compiled, function)
-    # Some pieces cannot be kept, such as one that prints. They are compiled in every run.
-    with contextlib.suppress(Exception):
-        code, _, results = serialize_executable.serialize(executable)
-        _write(path, _pickled((code, results), known))
-    return executable
+    if not _in_use.get() or not folder or "<locals>" in function.__qualname__:
+        return function
+    name, known = (function.__module__, function.__qualname__), dict[str, Any]()
+    key = _pickled((name, jax.tree.structure(arguments), repr(signature), _surroundings()), known)
+    path = Path(folder) / f"traced-{hashlib.sha256(key).hexdigest()}-cache"
+    if (content := _read(path)) is None:
+        try:
+            content = _pickled(_exported(function, arguments), known)
+        except NotImplementedError:  # It prints, which takes a call back into Python.
+            return function
+        _write(path, content)
+    code, results = _unpickled(content, known)
+    call = jax.export.deserialize(code).call
+    return jax.jit(lambda *arguments: results.unflatten(call(*jax.tree.leaves(arguments))))
 
 
-def _afresh(compiled: Callable[[Any], Any], function: Any) -> Any:
-    """Past JAX's cache, since an executable from there lacks its code when it is saved again.
+def _exported(function: Any, arguments: Any) -> tuple[bytearray, Any]:
+    """Its code, from leaves to leaves, and the structure of its results."""
+    leaves, structure = jax.tree.flatten(arguments)
+    found = []
 
-    That cache goes by the function's name too, and never gets an entry of this name.
-    """
+    def traced_piece(*leaves: Any) -> list[Any]:
+        results, shape = jax.tree.flatten(function.__wrapped__(*structure.unflatten(leaves)))
+        found.append(shape)
+        return results
 
-    def stored_piece(*arguments: Any) -> Any:
-        return function.__wrapped__(*arguments)
-
-    usual = jax.config.values[_LEAST_CACHED]
-    jax.config.update(_LEAST_CACHED, math.inf)
-    try:
-        return compiled(jax.jit(stored_piece))
-    finally:
-        jax.config.update(_LEAST_CACHED, usual)
+    return jax.export.export(jax.jit(traced_piece))(*leaves).serialize(), found[0]
 
 
 @functools.cache
@@ -87,9 +71,8 @@ def _sources() -> list[tuple[str, int, int]]:
 
 def _surroundings() -> str:
     """All else that a piece depends on."""
-    processor = platform.node(), platform.machine(), np.show_config("dicts")["SIMD Extensions"]
-    settings = sorted(jax.config.values.items()), os.environ.get("XLA_FLAGS")
-    return repr((_sources(), jax.__version__, jax.devices(), processor, settings))
+    settings = sorted(jax.config.values.items())
+    return repr((_sources(), jax.__version__, jax.default_backend(), settings))
 
 
 class _Pickler(pickle.Pickler):
@@ -125,13 +108,16 @@ def _unpickled(content: bytes, known: dict[str, Any]) -> Any:
 
 
 def _read(path: Path) -> bytes | None:
-    """None if it is damaged."""
-    data = path.read_bytes()
+    """None if it is missing or damaged."""
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
     digest, content = data[:_DIGEST_BYTES], data[_DIGEST_BYTES:]
     return content if hashlib.sha256(content).digest() == digest else None
 
 
 def _write(path: Path, content: bytes) -> None:
-    with tempfile.NamedTemporaryFile(dir=path.parent, suffix="-cache", delete=False) as file:
-        file.write(hashlib.sha256(content).digest() + content)
-    Path(file.name).replace(path)
+    """A write that fails or is cut short only costs the next run its tracing."""
+    with contextlib.suppress(OSError):
+        path.write_bytes(hashlib.sha256(content).digest() + content)

@@ -69,7 +69,9 @@ def test_ctrl_c_leaves_no_output(ctrl_c, tmp_path):
 def run_with_cache(folder, *arguments, **environment):
     environment |= os.environ | {"XDG_CACHE_HOME": str(folder)}
     command = [sys.executable, "-m", "ddpjax", *arguments]
-    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr[-2000:]
+    return run
 
 
 def test_a_repeated_solve_does_not_trace_the_solver_and_sees_every_edit(model, tmp_path):
@@ -79,7 +81,7 @@ def test_a_repeated_solve_does_not_trace_the_solver_and_sees_every_edit(model, t
             f"storage = {{ initial = 1, final = 1 }}\nrelease.benefit = [1, 3]\n{more}"
         )
         run = run_with_cache(tmp_path, "solve", tmp_path, "--json", JAX_LOG_COMPILES="1")
-        return json.loads(run.stdout)["benefit"], "stored_piece" in run.stderr
+        return json.loads(run.stdout)["benefit"], "tracing traced_piece" in run.stderr
 
     assert solve(2) == (pytest.approx(12), True)
     assert solve(5) == (pytest.approx(30), False)
