@@ -186,3 +186,8 @@ def test_the_program_does_not_grow_with_the_nodes():
 def test_a_malformed_tree_says_why(parent, probability, message):
     with pytest.raises(ValueError, match=message):
         Tree(parent, probability)
+
+
+def test_a_short_predictor_does_not_set_the_iterates_cycling():
+    """With Mehrotra's corrector taken whole, the rare branch of this tree never settles."""
+    assert trees.gap(67) < 1e-6

@@ -25,6 +25,7 @@ class LinearSettings(NamedTuple):
 
     least_fraction: float = 0.99  # η, which nears 1 as σ nears 0
     most_fraction: float = 0.9999
+    short_predictor: float = 1e-2  # α_p · α_d; a safeguard as in Salahi, Peng and Terlaky (2007)
     farkas_reach: float = 1e-2  # in sizes / √ε: how far off a feasible point must be ruled out
     first_shift_ulps: float = 1e3
     shift_increase: float = 100.0
@@ -112,6 +113,9 @@ def step(
     def corrector(affine: Direction) -> tuple[Scalar, Sides, Constraints]:
         barrier, term = mehrotra(local, affine)
         term = jnp.where(local.duality_measure > CORRECTOR_MARGIN * least, term, 0)
+        # The term is that of a full step, and after a short one it can throw the iterate far off.
+        reach = fraction_to_boundary(affine[1], 1.0) * fraction_to_boundary(affine[2], 1.0)
+        term *= jnp.where(reach < LINEAR.short_predictor, reach, 1)
         barrier = jnp.maximum(barrier, least)
         return barrier, barrier - term, residuals - left_open(setup, local, crushed, barrier)
 
