@@ -48,7 +48,10 @@ def years(reader: Reader, source: str, unit: str | None) -> dict[str, np.ndarray
             )
         )
         try:
-            found[str(year)] = dataclasses.replace(reader, calendar=then).by_step(spec, Kind.FLOW)
+            flows = dataclasses.replace(reader, calendar=then).by_step(spec, Kind.FLOW)
+            if not (finite := np.isfinite(flows)).all():
+                raise ModelError(f"it is not finite at {then.label(int(finite.argmin()))}.")
+            found[str(year)] = flows
         except ModelError as error:
             if first <= then.dated("")[0] and then.dated("")[-1] <= last:
                 reasons[year] = error

@@ -182,11 +182,13 @@ class Draft:
                 columns.append(self.reader.points(getattr(spec, name), kind))
         (first, first_time), (second, second_time) = columns
         with self.about(section._replace(key=f"{section.key}.{y[0]}")):
-            if len(first) != len(second) or len(first) < 2 or not np.isfinite(first + second).all():
+            if len(first) != len(second) or len(first) < 2:
                 raise ModelError(
-                    f"it has {len(second)} values for {len(first)} {x[0]}s. Give two or more "
-                    "finite pairs."
+                    f"it has {len(second)} values for {len(first)} {x[0]}s, but needs two or more "
+                    "pairs. In a file, look for a first or last cell that is not a number."
                 )
+            if not (finite := np.isfinite(first + second)).all():
+                raise ModelError(f"its pair number {finite.argmin() + 1} is not finite.")
         return *np.unique(np.stack([first, second], 1), axis=0).T, first_time, second_time
 
     def when(self, step: int) -> str:
