@@ -77,7 +77,7 @@ def record(history: Records, iteration: Count, objective: Scalar, residuals: Res
 def show(history: Records, iteration: Count) -> None:
     """Print the line of this iteration."""
     if staging.in_python():
-        _print_line(iteration, np.asarray(history)[int(iteration)])
+        _print_line(iteration, np.asarray(jax.block_until_ready(history))[int(iteration)])
     else:
         jax.debug.callback(_print_line, iteration, history[iteration])
 

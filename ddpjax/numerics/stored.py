@@ -40,11 +40,7 @@ def piece(function: Any, arguments: Any, signature: Any) -> Any:
     key = _pickled((name, jax.tree.structure(arguments), repr(signature), _surroundings()), known)
     path = Path(folder) / f"traced-{hashlib.sha256(key).hexdigest()}-cache"
     if (content := _read(path)) is None:
-        try:
-            content = _pickled(_exported(function, arguments), known)
-        except NotImplementedError:  # It prints, which takes a call back into Python.
-            return function
-        _write(path, content)
+        _write(path, content := _pickled(_exported(function, arguments), known))
     code, results = _unpickled(content, known)
     call = jax.export.deserialize(code).call
     return jax.jit(lambda *arguments: results.unflatten(call(*jax.tree.leaves(arguments))))
@@ -52,6 +48,7 @@ def piece(function: Any, arguments: Any, signature: Any) -> Any:
 
 def _exported(function: Any, arguments: Any) -> tuple[bytearray, Any]:
     """Its code, from leaves to leaves, and the structure of its results."""
+    structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     found = []
 

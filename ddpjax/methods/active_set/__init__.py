@@ -7,22 +7,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ...flat.program import Program
 from ...numerics.box import Box
 from ...numerics.shapes import Controls, Flag, Trajectory
-from ...numerics.staging import select, staged, when
+from ...numerics.staging import staged_once
 from ...solution import Residuals
-from ...status import RUNNING, Status
+from ...status import RUNNING
 from .. import scaling
 from ..base import Guess, Method, Result, Stopping, UnsupportedProblem, empty_history
-from ..interior_point import loop as interior_point
 from .descent import Descent
+from .phases import with_help
 from .stage import Reachable, Stages
 from .sweeps import nearest_feasible
-
-_HELPER_TOLERANCE = 0.1  # of `tol`, so that its multipliers can pass the test at another plan
 
 
 @functools.partial(
@@ -61,26 +58,23 @@ class ActiveSet(Method):
             )
 
     def run(self, program: Program, guess: Guess, stopping: Stopping, verbose: bool) -> Result:
-        return _run(
-            self, program, guess._replace(states=None, warm=None), stopping, _Verbose(verbose)
-        )
+        guess = guess._replace(states=None, warm=None)
+        stages, controls, plan, feasible, unsolved = _begun(self, program, guess, stopping)
+        descent = Descent(stages, stopping, self.second_order, self.gamma)
+        if stages.is_box and not program.k:
+            return descent.run(plan, unsolved, verbose)
+        return with_help(descent, controls, plan, feasible, unsolved, verbose)
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Verbose:
-    wanted: bool
-
-
-@staged
-def _run(
-    method: ActiveSet, program: Program, guess: Guess, stopping: Stopping, verbose: _Verbose
-) -> Result:
+@staged_once
+def _begun(
+    method: ActiveSet, program: Program, guess: Guess, stopping: Stopping
+) -> tuple[Stages, Controls, Trajectory, Flag, Result]:
+    """The guess, the plan nearest to it, whether that is feasible, and a result to fill in."""
     n, m, box = program.n, program.m, Box.of(program.bounds)
     w = scaling.rollout(program, guess)
     scale = scaling.column_scale(box, w, program.jacobian(w))
     stages = Stages(program, _reachable(program, method.reachable), scale[: n + m])
-    descent = Descent(stages, stopping, method.second_order, method.gamma, verbose.wanted)
     plan, feasible = nearest_feasible(stages, w[:, : n + m])
     zero = jnp.zeros((), program.dtype)
     rows = stages.excess(plan[0], jnp.int32(0)).shape[1]
@@ -98,54 +92,7 @@ def _run(
         scale,
         scaling.loss_unit(box, scale, *map(program.gradient, points)),
     )
-    if stages.is_box and not program.k:
-        return descent.run(plan, unsolved)
-    return _with_help(descent, w[:-1, n : n + m], plan, feasible, unsolved)
-
-
-def _with_help(
-    descent: Descent, guess: Controls, plan: Trajectory, feasible: Flag, result: Result
-) -> Result:
-    """Descend, with the interior point's help before and after, where it is needed.
-
-    Before, it finds a feasible start. After a stall it supplies multipliers, which degenerate
-    stage QPs cannot, to test whether the plan is optimal after all; the plan stays as it is.
-    The two calls share one loop, so that they compile once.
-    """
-    stages, program, stopping = descent.stages, descent.stages.program, descent.stopping
-    n, m = program.n, program.m
-
-    def start(result: Result, helper: Result) -> Result:
-        first, found = when(
-            ~feasible,
-            lambda _: nearest_feasible(stages, helper.point.w[:, : n + m]),
-            (plan, feasible),
-        )
-        failure = jnp.where(
-            helper.status == Status.CONVERGED, jnp.int32(Status.STALLED), helper.status
-        )
-        return descent.run(first, select(found, result, helper._replace(status=failure)))
-
-    def certify(result: Result, helper: Result) -> Result:
-        tested, now, _ = descent.judged(result, helper.point._replace(w=result.point.w))
-        optimal = (result.status == Status.STALLED) & (now.error <= stopping.tol)
-        return select(optimal, tested._replace(status=jnp.int32(Status.CONVERGED)), result)
-
-    def phase(result: Result, starting: Flag) -> tuple[Result, None]:
-        controls = jnp.where(starting, guess, result.point.w[:-1, n : n + m])
-        limits = Stopping(
-            _HELPER_TOLERANCE * stopping.tol, jnp.int32(stopping.capacity), stopping.capacity
-        )
-        helper = when(
-            jnp.where(starting, ~feasible, result.status == Status.STALLED),
-            lambda _: interior_point.run(
-                program, Guess(plan[0, :n], controls), limits, until_feasible=starting
-            ),
-            result,
-        )
-        return lax.cond(starting, start, certify, result, helper), None
-
-    return lax.scan(phase, result, jnp.array([True, False]))[0]
+    return stages, w[:-1, n : n + m], plan, feasible, unsolved
 
 
 def _obstacle(program: Program) -> str | None:

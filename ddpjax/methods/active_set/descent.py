@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...flat.program import Point
+from ...numerics import staging
 from ...numerics.box import Box
 from ...numerics.shapes import (
     Count,
@@ -15,7 +16,7 @@ from ...numerics.shapes import (
     Scalar,
     Trajectory,
 )
-from ...numerics.staging import blank, select
+from ...numerics.staging import blank, select, staged
 from ...status import RUNNING, Status
 from .. import optimality
 from ..base import Result, Stopping, first_true, record, show
@@ -56,22 +57,27 @@ class _State(NamedTuple):
     last_shift: Scalar  # the last one that was needed
     best_error: Scalar
     idle: Count
+    running: Flag
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Descent:
     stages: Stages
     stopping: Stopping
-    second_order: bool
-    gamma: float | None
-    verbose: bool
+    second_order: bool = dataclasses.field(metadata={"static": True})
+    gamma: float | None = dataclasses.field(metadata={"static": True})
 
-    def run(self, plan: Trajectory, result: Result) -> Result:
-        zero = jnp.zeros((), plan.dtype)
-        first = _State(plan, result, zero, zero, zero + jnp.inf, jnp.int32(0))
-        return lax.while_loop(
-            lambda state: state.result.status == RUNNING, self._step, first
-        ).result
+    def run(self, plan: Trajectory, result: Result, verbose: bool) -> Result:
+        def body(state: _State) -> _State:
+            after = self._step(state)
+            if verbose:
+                show(after.result.history, state.result.iterations)
+            return after
+
+        zero, running = jnp.zeros((), plan.dtype), result.status == RUNNING
+        first = _State(plan, result, zero, zero, zero + jnp.inf, jnp.int32(0), running)
+        return staging.while_loop(lambda state: state.running, body, first).result
 
     def judged(self, result: Result, point: Point) -> tuple[Result, optimality.Optimality, Array]:
         """`result` at `point`, its measure, and whether every function is finite there."""
@@ -86,6 +92,7 @@ class Descent:
         )
         return result, now, optimality.is_finite(expansion)
 
+    @staged
     def _step(self, state: _State) -> _State:
         sweep, shift = self._convex_sweep(state)
         sound, tol = sweep.solved.all(), self.stopping.tol
@@ -95,8 +102,6 @@ class Descent:
         gains = jnp.where(sound, sweep.gains, 0)
         result, now, finite = self.judged(state.result._replace(gains=gains), point)
         n, eps = self.stages.program.n, float(jnp.finfo(shift.dtype).eps)
-        if self.verbose:
-            show(result.history, result.iterations)
         longest = (jnp.abs(state.plan[:, n:]) / self.stages.scale[None, n:]).max()
         status = first_true(
             (~finite, Status.NON_FINITE),
@@ -135,6 +140,7 @@ class Descent:
                 jnp.where(idle, state.idle + 1, 0),
                 state.idle + (shift > DESCENT.hopeless_shift),
             ),
+            status == RUNNING,
         )
 
     def _linear_curvature(self, plan: Trajectory) -> Array:

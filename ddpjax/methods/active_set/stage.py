@@ -39,6 +39,7 @@ class Limits(NamedTuple):
     size: Float[Array, " rows"]
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stages:
     """The rows are the control itself, the general constraints, the next state, and its reach."""
