@@ -48,7 +48,7 @@ def rollout(program: Form, guess: Guess) -> Variables:
     held = box.clip(at_rest)
     low, high = (topology.reached(side)[:, :n] for side in program.bounds)
     states = topology.forward(advance, x0, (program.steps, held[:horizon, n : n + m], low, high))
-    drift = program.residuals(at_rest.at[:, n:].set(held[:, n:]))[:, :n]
+    drift = program.residuals(jnp.concatenate([at_rest[:, :n], held[:, n:]], 1))[:, :n]
     plausible = largest(jnp.abs(held[:, :n])) + topology.weighted(jnp.abs(drift)).sum(0).max()
     stable = (jnp.abs(states) <= SCALING.blow_up * plausible).all()
     return jnp.where(stable, box.clip(joined(x0, states)), held)

@@ -31,8 +31,8 @@ _PLAIN = _REDUCTIONS | frozenset(
     "abs add and bitcast_convert_type broadcast_in_dim concatenate cond convert_element_type "
     "custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq ge gt integer_pow "
     "iota is_finite jit le lt max min mul ne neg not optimization_barrier or pad platform_index "
-    "reduce reshape rsqrt scan select_n sign slice split sqrt squeeze stack sub transpose unstack "
-    "while xla_metadata_call".split()
+    "pow reduce reshape rsqrt scan select_n sign slice split sqrt squeeze stack sub transpose "
+    "unstack while xla_metadata_call".split()
 )
 
 

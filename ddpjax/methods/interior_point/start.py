@@ -82,8 +82,8 @@ def with_slacks(
     (n, m), c = expansion.jacobian.sizes, expansion.residuals
     if expansion.jacobian.rows is None:
         return w, c
-    moved = box.inside(w.at[:, n + m :].add(c[:, n:]), margin)
-    return moved, c.at[:, n:].add((w - moved)[:, n + m :])
+    moved = box.inside(w + jnp.pad(c[:, n:], ((0, 0), (n + m, 0))), margin)
+    return moved, c + jnp.pad((w - moved)[:, n + m :], ((0, 0), (n, 0)))
 
 
 @staged_once
