@@ -28,7 +28,7 @@ from .small import (
     transposed_matmul,
     vecmat,
 )
-from .topology import Topology
+from .topology import Expectation, Topology
 
 Result = TypeVar("Result")
 
@@ -153,10 +153,8 @@ def _factorise_tree(
 
     def fill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         t, _, (values, roots, couplings) = carry
-        curvature, root, coupling = _eliminate(
-            dynamics, hessian, diagonal, at_step(values, t + 1), t
-        )
-        values = _added_to_source(dynamics.topology, values, curvature, t)
+        curvature, root, coupling = _eliminate(dynamics, hessian, diagonal, values.ahead, t)
+        values = values.added(branches, curvature, t)
         return (
             t - 1,
             curvature,
@@ -164,10 +162,11 @@ def _factorise_tree(
         )
 
     own = _of_states(dynamics.topology, diagonal[:, :n])
-    values = own[:, :, None] * jnp.eye(n, dtype=own.dtype)[None]
+    own = own[:, :, None] * jnp.eye(n, dtype=own.dtype)[None]
+    start = Expectation.at(branches, own, len(diagonal) - 1)
     zeros, roots, couplings = _blank_factor(dynamics, len(diagonal))
-    _, last, (values, roots, couplings) = lax.while_loop(
-        _goes_on, fill, (jnp.int32(len(diagonal) - 1), zeros[0], (values, roots, couplings))
+    _, last, ((values, _, _), roots, couplings) = lax.while_loop(
+        _goes_on, fill, (jnp.int32(len(diagonal) - 1), zeros[0], (start, roots, couplings))
     )
     return Factor(values[1:], roots, couplings), jnp.where(jnp.isfinite(last), values[0], jnp.nan)
 
@@ -175,14 +174,6 @@ def _factorise_tree(
 def _of_states(topology: Topology, rows: States) -> Float[Array, "stages+1 n"]:
     """With zeros in place of the spare rows, and for what follows the last stage."""
     return topology.padded(rows[: len(rows) + 1 - topology.ends])
-
-
-def _added_to_source(
-    topology: Topology, values: Float[Array, "stages+1 ..."], value: Float[Array, "..."], t: Count
-) -> Float[Array, "stages+1 ..."]:
-    assert topology.branches is not None
-    source, chance = (at_step(series, t) for series in topology.branches[:2])
-    return set_step(values, at_step(values, source) + chance * value, source)
 
 
 def _above_rounding(block: Float[Array, "size size"], terms: int) -> Float[Array, "size size"]:
@@ -211,8 +202,8 @@ def _solve(
         return inputs[1][:n] + slope, kept
 
     def along_tree(slopes: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
-        slope, kept = pulls(at_step(slopes, inputs[0] + 1), inputs)
-        return _added_to_source(topology, slopes, slope, inputs[0]), kept
+        slope, kept = pulls(slopes.ahead, inputs)
+        return slopes.added(topology.branches, slope, inputs[0]), kept
 
     def forward(x: State, inputs: tuple[Any, ...]) -> tuple[State, Any]:
         t, pull_on_control, next_slope, offset, next_curvature, root, coupling = inputs
@@ -226,9 +217,11 @@ def _solve(
     if topology.branches is None:
         slope, kept = lax.scan(along_chain, start, inputs, reverse=True)
     else:
-        own = _of_states(topology, gradient[:, :n])
+        own = Expectation.at(
+            topology.branches, _of_states(topology, gradient[:, :n]), len(steps) - 1
+        )
         slopes, kept = lax.scan(along_tree, own, inputs, reverse=True)
-        slope = slopes[0]
+        slope = slopes.by_state[0]
     if factor.start_root is not None:
         chosen = -vecmat(matvec(factor.start_root, slope[-topology.free :]), factor.start_root)
         start = jnp.concatenate([start[: -topology.free], chosen])

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .shapes import State, States, Trajectory, Variables
+from .shapes import Count, State, States, Trajectory, Variables
 from .small import at_step, set_step
 
 
@@ -90,11 +90,39 @@ class Topology:
             return lax.scan(step, start, inputs)[1]
         count = len(jax.tree.leaves(inputs)[0])
 
-        def branch(states: States, given: Any) -> tuple[Array, Any]:
-            stage, source, row = given
-            reached, output = step(at_step(states, source), row)
-            return set_step(states, reached, stage + 1), output
+        sources = self.branches.source
+
+        def branch(carry: tuple[States, State], given: Any) -> tuple[tuple[States, State], Any]:
+            (states, x), (stage, row) = carry, given
+            reached, output = step(x, row)
+            states = set_step(states, reached, stage + 1)
+            # Read after the write, as in `Expectation`.
+            return (states, at_step(states, at_step(sources, stage + 1))), output
 
         states = jnp.broadcast_to(start, (count + 1, *start.shape))
-        stages = jnp.arange(count, dtype=jnp.int32)
-        return lax.scan(branch, states, (stages, self.branches.source[:count], inputs))[1]
+        return lax.scan(branch, (states, start), (jnp.arange(count, dtype=jnp.int32), inputs))[1]
+
+
+class Expectation(NamedTuple):
+    """A backward sweep's sums over the stages that start from each state, as it reaches a stage.
+
+    The rows that a stage needs are read after the last stage's write. Were they read before its
+    own, XLA would copy all rows at every stage.
+    """
+
+    by_state: Float[Array, "stages+1 ..."]
+    ahead: Float[Array, "..."]  # of the state that the stage leads to, which is complete
+    behind: Float[Array, "..."]  # and of its source
+
+    @classmethod
+    def at(cls, branches: Branches, by_state: Array, t: Count | int) -> "Expectation":
+        t = jnp.maximum(jnp.int32(t), 0)
+        source = at_step(branches.source, t)
+        return cls(by_state, at_step(by_state, t + 1), at_step(by_state, source))
+
+    def added(self, branches: Branches, value: Float[Array, "..."], t: Count) -> "Expectation":
+        """With the `value` of stage t, and ready for the stage before it."""
+        source, chance = (at_step(series, t) for series in branches[:2])
+        return self.at(
+            branches, set_step(self.by_state, self.behind + chance * value, source), t - 1
+        )
