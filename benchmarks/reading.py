@@ -36,13 +36,12 @@ def traces(folder):
         lambda own=own: Reader(own, river.calendar, river.units).flows("flows.csv", None)
         for own in files.values()
     ]
-    load, *taken = in_turn([lambda: reservoirs.load(files[1]).name, *reads])
+    load, *taken = in_turn([lambda: reservoirs.load(files[1000]).name, *reads])
     listed = ", ".join(
         f"{count:,} in {1e3 * one:.0f} ms" for count, one in zip(files, taken, strict=True)
     )
     return (
-        f"Traces of 1,200 steps: {listed}. A model with one such series loads in {1e3 * load:.0f} "
-        "ms."
+        f"Traces of 1,200 steps: {listed}. One series of the last file takes {1e3 * load:.0f} ms."
     )
 
 

@@ -67,5 +67,6 @@ def decode(
                     f"{name} is not UTF-8, so it was read as {codec}. If its names look wrong, "
                     "save it as UTF-8."
                 )
-            return unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
+            text = unicodedata.normalize("NFC", text)
+            return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     raise ModelError(f"{name} is not {chosen or 'plain'} text. Save it as UTF-8.")

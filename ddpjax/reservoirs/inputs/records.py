@@ -81,7 +81,8 @@ def value_columns(table: Table, line: Timeline | None) -> list[int]:
 def one_column(request: Request) -> tuple[Request, int, Timeline | None]:
     """The request with its table narrowed to the series, the series' position, and its dates."""
     spec, table = request.spec, request.table.where(request.spec.where or {})
-    if spec.column is None and request.calendar is not None and request.calendar.edges is not None:
+    is_dated = request.calendar is not None and request.calendar.edges is not None
+    if spec.column is None and is_dated and table.whole is None:
         table = wide.by_row(table)
     request = dataclasses.replace(request, table=table)
     if spec.column is not None:
@@ -108,22 +109,16 @@ def read(request: Request, positions: list[int], line: Timeline | None) -> Recor
     is_data = (
         data_rows(table, positions[0]) if line is None else np.isfinite(line.readings[0].moments)
     )
-    if line is not None:
-        check_strays(table, positions, is_data)
-    check_width(table, is_data)
-    data = table.only(is_data)
-    values, cells = numbers(data, positions, spec.decimal, request.warn), data.cells[:, positions]
-    own_marks = gaps.marked(values, cells, spec.missing)
-    values[own_marks] = np.nan
-    unreadable = np.isnan(values) & ~own_marks
-    unreadable[unreadable] = [not gaps.GAP_WORD.fullmatch(text) for text in cells[unreadable]]
+    data, values, unreadable = _values(request, positions, line, is_data)
+    as_written = values.copy()
     if line is None:
         found = Grid(np.arange(len(values) + 1), np.arange(len(values)), 0, len(values))
         check_order(request, data, positions)
     else:
         found = by_date(request, line, is_data, np.isnan(values).all(1))
     inside = (found.slots >= found.first) & (found.slots < found.last)
-    check_one_series(request, data, positions, found, values, inside, line)
+    if table.whole is None:
+        check_one_series(request, data, positions, found, values, inside, line)
     values[_coded(request, data, positions, values, inside)] = np.nan
 
     by_period, source = (
@@ -143,11 +138,11 @@ def read(request: Request, positions: list[int], line: Timeline | None) -> Recor
             where = f"row {data.rows[row]}" + (
                 f" ({calendar.label(min(int(place), calendar.steps))})" if calendar else ""
             )
-        text = (
-            cells[row, column]
-            if row >= 0 and (unreadable[row, column] or cells[row, column][-1:].isdigit())
-            else None
-        )
+        text = None
+        if row >= 0 and unreadable[row, column]:
+            text = data.cells[row, positions[column]]
+        elif row >= 0 and not np.isnan(as_written[row, column]):
+            text = f"{as_written[row, column]:.15g}"
         known = np.flatnonzero(~np.isnan(by_period[:, column])) - found.first
         raise _gap(request, table.place(positions[column]), where, text, known, int(place), found)
     count = int(np.isnan(by_period[period]).sum())
@@ -160,6 +155,27 @@ def read(request: Request, positions: list[int], line: Timeline | None) -> Recor
         return Record(complete, filled=count)
     edges = slice(found.first, found.last + 1)
     return Record(complete, found.edges[edges], found.steps, found.clock[edges], count)
+
+
+def _values(
+    request: Request, positions: list[int], line: Timeline | None, is_data: np.ndarray
+) -> tuple[Table, np.ndarray, np.ndarray]:
+    """The rows of data; their values, with NaN for gaps; and where a cell is neither."""
+    table, spec = request.table, request.spec
+    if table.whole is not None:
+        values = table.whole.values[:, positions]
+        values[gaps.marked(values, np.array([[""]], object), spec.missing)] = np.nan
+        return table, values, np.zeros(values.shape, bool)
+    if line is not None:
+        check_strays(table, positions, is_data)
+    check_width(table, is_data)
+    data = table.only(is_data)
+    values, cells = numbers(data, positions, spec.decimal, request.warn), data.cells[:, positions]
+    own_marks = gaps.marked(values, cells, spec.missing)
+    values[own_marks] = np.nan
+    unreadable = np.isnan(values) & ~own_marks
+    unreadable[unreadable] = [not gaps.GAP_WORD.fullmatch(text) for text in cells[unreadable]]
+    return data, values, unreadable
 
 
 def _gap(

@@ -180,7 +180,13 @@ class Reader:
             self._sources[identity] = Source(
                 path, spec.sheet, spec.encoding, spec.column, self.warnings.append
             )
-        table = self._sources[identity].table(spec.column)
+        source, is_dated = (
+            self._sources[identity],
+            calendar is not None and calendar.edges is not None,
+        )
+        is_usual = is_dated and not (spec.where or spec.decimal or spec.date_column)
+        is_usual &= all(not isinstance(mark, str) for mark in np.array(spec.missing, object).flat)
+        table = (source.dated_table if is_usual else source.table)(spec.column)
         is_limit = bool(re.search(r"(max\w*|limit|cost|storage|capacity\.flow) of ", self._subject))
         return Request(table, spec, calendar, self.warnings.append, may_be_large=is_limit)
 

@@ -1,5 +1,6 @@
 """Find a table among the titles, comments and footnotes of a text file or a workbook."""
 
+import copy
 import csv
 import dataclasses
 import io
@@ -15,7 +16,7 @@ import pandas as pd
 from ...errors import ModelError, suggestion
 from ..files import code_page_of, decode, read_bytes
 from ..words import key
-from . import workbooks
+from . import plain, workbooks
 from .spaced import NUMERIC, aligned
 
 _MEGABYTES = 200
@@ -39,6 +40,7 @@ class Table:
     rows: np.ndarray  # the number of each in the file
     separator: str | None
     doubts: tuple[str, ...] = ()
+    whole: plain.Plain | None = None  # if given, `cells` and `rows` are only the first few
 
     def position(self, column: str) -> int:
         exact = [i for i, name in enumerate(self.header) if name == column]
@@ -104,6 +106,7 @@ class Source:
         self._text: str | None = None
         self._grids: dict[str, _Grid] = {}
         self._tables: dict[tuple[str, int | None], Table] = {}
+        self._dated: dict[str | None, Table | None] = {}
         self._last_comment = ""
         if data.startswith(b"PK"):
             for title, rows in workbooks.sheets(
@@ -144,13 +147,43 @@ class Source:
 
     def _without_comments(self, text: str) -> str:
         """Comments become empty lines, so that row numbers stay true."""
-        if not any(mark in text for mark in ("#", "//", "sep=")):
+        # A search for one character is thirty times as fast as for two.
+        if not any(mark[-1] in text and mark in text for mark in ("#", "//", "sep=")):
             return text
         for line in re.finditer(r"(?m)^.*\S.*$", text):
             if not (comment := _COMMENT.match(line[0])):
                 break
             self._last_comment = comment[1].strip("# ")
         return _COMMENT.sub("", text)
+
+    def dated_table(self, column: str | None) -> Table:
+        """As `table`, for a series whose rows go by date; by the short cut where it applies."""
+        if self._text is None or len(self._text) < plain.LEAST_CHARACTERS:
+            return self.table(column)
+        for known in self._dated.values():
+            if known is not None and column in known.header[1:]:
+                return known
+        if column not in self._dated:
+            self._dated[column] = self._plain_table(self._text, column)
+        return self._dated[column] or self.table(column)
+
+    def _plain_table(self, text: str, column: str | None) -> Table | None:
+        ends = [
+            0,
+            *(end.end() for end in itertools.islice(re.finditer("\n", text), _HEADER_WITHIN)),
+        ]
+        top = copy.copy(self)
+        vars(top).update(_text=text[: ends[-1]], _grids={}, _tables={})
+        try:
+            head = top.table(column)
+        except ModelError:
+            return None
+        if head.separator in (None, " ") or not len(head.rows) or _has(head.header[:1], column):
+            return None
+        whole = plain.read(
+            head.header, head.cells, text[ends[head.rows[0] - 1] :], head.separator or ""
+        )
+        return whole and dataclasses.replace(head, whole=whole)
 
     def table(self, column: str | None) -> Table:
         """The table whose header has `column`; with None, the one most like a table."""

@@ -20,6 +20,7 @@ _SAMPLE = 40  # rows that decide what a column is
 _SEARCHED = 6  # the first columns, where dates may stand under any header
 YEARS = (1500, 2400)
 _OCTOBER = 10
+_IN_UTC = re.compile(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]| ?[-+])")
 _SPAN_OF_YEARS = re.compile(r"(\d{4}) ?[-/–] ?(\d\d|\d{4})")
 
 
@@ -42,6 +43,11 @@ class Search:
 
     def found(self) -> Timeline | None:
         """None if the rows have no dates."""
+        if (whole := self.table.whole) is not None:
+            offsets = np.zeros(len(whole.moments))
+            has_times = (whole.moments.view(np.int64) % 86_400).any()
+            in_utc = has_times and _IN_UTC.search(self.table.header[0])
+            return Timeline([Reading(whole.moments, "ymd")], {0}, offsets if in_utc else None)
         if self.spec.date_column is not None:
             return self._of_dates([self.table.position(self.spec.date_column)], self._roles(False))
         for abroad in (False, True):
@@ -145,7 +151,7 @@ class Search:
             ):
                 return line._replace(offsets=offsets, columns=line.columns | {position})
         titles = " ".join(table.header[i] for i in line.columns)
-        if re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z]| ?[-+])", titles):
+        if _IN_UTC.search(titles):
             return line._replace(offsets=np.zeros(len(seconds)))
         return line
 
