@@ -170,7 +170,7 @@ def test_the_reference_lists_every_key():
             json.dumps(document.json_schema()["$defs"]),
         )
     )
-    keys = {key for key in keys if key.islower()} - {"items"}
+    keys = {key for key in keys if key.islower()} - {"items", "properties"}
     assert len(keys) > 50 and not keys - named
 
 
