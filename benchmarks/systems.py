@@ -4,6 +4,7 @@ python -m benchmarks.systems
 """
 
 import json
+import sys
 import tempfile
 import time
 import warnings
@@ -259,12 +260,14 @@ def many_plants():
 
 def main(count=100):
     jax.config.update("jax_enable_x64", True)
-    gaps = np.array([gap(generate(seed)) for seed in range(count)])
-    print(f"{(gaps < 1e-6).sum()} of {count} systems match; the largest gap is {gaps.max():.1e}.")
-    print(
-        *(f"Wrong: seed {seed}\n" for seed in np.flatnonzero(~(gaps < 1e-6))), many_plants(), sep=""
-    )
+    if count:
+        gaps = np.array([gap(generate(seed)) for seed in range(count)])
+        matching = (gaps < 1e-6).sum()
+        print(f"{matching} of {count} systems match; the largest gap is {gaps.max():.1e}.")
+        for seed in np.flatnonzero(~(gaps < 1e-6)):
+            print(f"Wrong: seed {seed}")
+    print(many_plants())
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))
