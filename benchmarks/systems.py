@@ -1,6 +1,6 @@
 """Generated model files that mix the linear and quadratic parts, beside a formulation of their own.
 
-python -m benchmarks.systems
+python -m benchmarks.systems [COUNT]
 """
 
 import json
