@@ -37,7 +37,11 @@ def piece(function: Any, arguments: Any, signature: Any) -> Any:
     if not _in_use.get() or not folder or "<locals>" in function.__qualname__:
         return function
     name, known = (function.__module__, function.__qualname__), dict[str, Any]()
-    key = _pickled((name, jax.tree.structure(arguments), repr(signature), _surroundings()), known)
+    described = name, jax.tree.structure(arguments), repr(signature), _surroundings()
+    try:
+        key = _pickled(described, known)
+    except (TypeError, AttributeError, pickle.PicklingError):  # such as an ensemble's devices
+        return function
     path = Path(folder) / f"traced-{hashlib.sha256(key).hexdigest()}-cache"
     if (content := _read(path)) is None:
         _write(path, content := _pickled(_exported(function, arguments), known))
