@@ -103,13 +103,10 @@ def _on_grid(
             + np.array([0, 7 if line.lone == "W" else 1])
         ).astype("M8[s]")
     )
-    seasons, gaps_between = request.totals or spec.fill is None, np.abs(np.diff(moments[:1000]))
-    within_days = (moments[:1000] != moments[:1000].astype("M8[D]")).any() and (
-        len(moments) == 1
-        or np.median(
-            gaps_between[gaps_between > 0].astype(int) if gaps_between.astype(int).any() else [0]
-        )
-        < 20 * 3600
+    seasons, first = request.totals or spec.fill is None, moments[:1000]
+    seconds_apart = np.abs(np.diff(first)).astype(int)
+    within_days = (first != first.astype("M8[D]")).any() and (
+        not seconds_apart.any() or np.median(seconds_apart[seconds_apart > 0]) < 20 * 3600
     )
     offsets = _offsets(request, line, moments, is_data, empty) if within_days else None
     if offsets is None:
