@@ -13,6 +13,14 @@ STAGE_FUNCTIONS = ("loss", "transition", "inequality", "equality")
 TERMINAL_FUNCTIONS = ("terminal_loss", "terminal_inequality", "terminal_equality")
 
 
+def runge_kutta_step(rates, x, h):
+    """Classical, and by arithmetic alone, so that CasADi can take it too."""
+    a = rates(x)
+    b = rates(x + h / 2 * a)
+    c = rates(x + h / 2 * b)
+    return x + h / 6 * (a + 2 * b + 2 * c + rates(x + h * c))
+
+
 @dataclasses.dataclass(eq=False)
 class Case:
     """Stage functions are `(xp, x, p, d)` and terminal ones `(xp, x)`.

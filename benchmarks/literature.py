@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .case import Case
+from .case import Case, runge_kutta_step
 
 INF, PI = np.inf, np.pi
 FREE = np.nan  # an entry of the end state that is not pinned
@@ -36,10 +36,7 @@ class Classic:
     target: Callable | None = None  # (xp, x) = 0, at the end
 
     def step(self, xp, x, p, h):
-        a = xp.stack(self.rates(xp, x, p))
-        b = xp.stack(self.rates(xp, x + h / 2 * a, p))
-        c = xp.stack(self.rates(xp, x + h / 2 * b, p))
-        return x + h / 6 * (a + 2 * b + 2 * c + xp.stack(self.rates(xp, x + h * c, p)))
+        return runge_kutta_step(lambda x: xp.stack(self.rates(xp, x, p)), x, h)
 
     def guess(self, steps, kind):
         """Nothing is known of the answer: zero, one value throughout, or noise around it."""

@@ -12,7 +12,7 @@ import numpy as np
 
 import ddpjax
 
-from .case import Case
+from .case import Case, runge_kutta_step
 from .peers import Transcription
 
 OBSTACLES = ((2.0, 0.3, 0.7), (4.0, -0.5, 0.8))
@@ -29,10 +29,7 @@ def _rates(xp, x, p):
 
 
 def _transition(xp, x, p, d):
-    slopes = [_rates(xp, x, p)]
-    for part in (0.5, 0.5, 1.0):
-        slopes.append(_rates(xp, x + part * STEP * slopes[-1], p))
-    return x + STEP / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3])
+    return runge_kutta_step(lambda x: _rates(xp, x, p), x, STEP)
 
 
 def _distance(xp, x):
