@@ -180,13 +180,11 @@ class Reader:
             self._sources[identity] = Source(
                 path, spec.sheet, spec.encoding, spec.column, self.warnings.append
             )
-        source, is_dated = (
-            self._sources[identity],
-            calendar is not None and calendar.edges is not None,
-        )
-        is_usual = is_dated and not (spec.where or spec.decimal or spec.date_column)
-        is_usual &= all(not isinstance(mark, str) for mark in np.array(spec.missing, object).flat)
-        table = (source.dated_table if is_usual else source.table)(spec.column)
+        source, marks = self._sources[identity], np.array(spec.missing, object).flat
+        has_word = any(isinstance(mark, str) for mark in marks)
+        needs_text = spec.where or spec.decimal or spec.date_column or has_word
+        by_date = calendar is not None and calendar.edges is not None
+        table = (source.dated_table if by_date and not needs_text else source.table)(spec.column)
         is_limit = bool(re.search(r"(max\w*|limit|cost|storage|capacity\.flow) of ", self._subject))
         return Request(table, spec, calendar, self.warnings.append, may_be_large=is_limit)
 

@@ -44,10 +44,10 @@ class Search:
     def found(self) -> Timeline | None:
         """None if the rows have no dates."""
         if (whole := self.table.whole) is not None:
-            offsets = np.zeros(len(whole.moments))
-            has_times = (whole.moments.view(np.int64) % 86_400).any()
-            in_utc = has_times and _IN_UTC.search(self.table.header[0])
-            return Timeline([Reading(whole.moments, "ymd")], {0}, offsets if in_utc else None)
+            seconds = whole.moments.view(np.int64)
+            in_utc = _IN_UTC.search(self.table.header[0]) and (seconds % 86_400).any()
+            offsets = np.zeros(len(seconds)) if in_utc else None
+            return Timeline([Reading(whole.moments, "ymd")], {0}, offsets)
         if self.spec.date_column is not None:
             return self._of_dates([self.table.position(self.spec.date_column)], self._roles(False))
         for abroad in (False, True):
