@@ -19,7 +19,7 @@ from .one_kernel import as_one_kernel
 from .shapes import Constraints, Count, States, Variables
 from .small import LONG, at_step, is_small, matmul, set_step, vecmat
 
-_LARGEST_SWEPT = 32  # measured: beyond it, halving by matrix products is faster
+_LARGEST_SWEPT = 32  # ours: halving by matrix products was level at 30, and faster at 100
 _LARGEST_IN_KERNEL = 128  # ours: beyond it, a product takes far longer than its call
 
 

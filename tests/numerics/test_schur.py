@@ -1,4 +1,4 @@
-"""The normal equations against a dense solve, and in the interior point against HiGHS."""
+"""The normal equations by their residuals, and in the interior point against HiGHS."""
 
 import jax
 import jax.numpy as jnp
