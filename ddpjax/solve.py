@@ -19,7 +19,8 @@ from .methods.base import Guess, Method, Result, Stopping, first_true
 from .methods.interior_point import InteriorPoint
 from .methods.optimality import default_tolerance
 from .numerics import staging
-from .numerics.one_kernel import member_by_member
+from .numerics.one_kernel import member_by_member, whole
+from .numerics.small import is_small
 from .numerics.staging import staged, staged_once
 from .postsolve import diagnosis, sensitivity
 from .problem import Problem, as_arrays, positive_count
@@ -233,7 +234,11 @@ def _answer(request: Request) -> Solution:
         result = run(*arguments)
     else:
         # The barrier keeps XLA from folding, at length, bounds that are large constants.
-        result = member_by_member(run, *lax.optimization_barrier(lax.stop_gradient(arguments)))
+        arguments = lax.optimization_barrier(lax.stop_gradient(arguments))
+        if is_small(program.n, program.m):
+            result = whole(run, program.horizon, *arguments)
+        else:
+            result = member_by_member(run, *arguments)
     solution, faulty = _solution(request, program, stated, result, flaws)
     # Apart from the solve, so that outside `jit` it is not even compiled until it is needed.
     known = request, program, stated, result, solution.status

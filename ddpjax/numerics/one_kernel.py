@@ -5,26 +5,21 @@ it is missing the function runs as written.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, jaxpr_as_fun
 
+from . import kernels
+from .kernels.annotation import annotate
 from .small import LONG
 
 Result = TypeVar("Result")
 
-_annotate: Callable[..., Any] | None = None
-if jax.__version_info__ < (0, 12):
-    try:
-        from jax.experimental.scheduling_groups import xla_metadata_call
 
-        _annotate = partial(xla_metadata_call, xla_cpu_small_call="true", inlineable="false")
-    except ImportError:
-        pass
+_annotate = annotate if jax.__version_info__ < (0, 12) else None
 
 _REDUCTIONS = frozenset("reduce_sum reduce_max reduce_min reduce_and reduce_or".split())
 _PLAIN = _REDUCTIONS | frozenset(
@@ -46,6 +41,16 @@ def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
     return _by_platform(lambda *values: kernel(*lax.optimization_barrier(values)), function)(
         *arguments
     )
+
+
+def whole(function: Callable[..., Result], horizon: int, *arguments: Any) -> Result:
+    """`member_by_member`. On the CPU it is restated as one kernel, if all that it does can be."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    inputs = jax.tree.leaves(arguments)
+    as_written = jax.jit(lambda inputs: jaxpr_as_fun(traced)(*inputs))
+    restated = annotate and kernels.restated(traced, horizon)
+    results = _by_platform(jax.jit(restated) if restated else as_written, as_written)(inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def fused(function: Callable[[], Result]) -> Result:

@@ -48,8 +48,8 @@ def _together(
     combine: Callable[[Array, Array], Array], arrays: Sequence[Array], axis: int | None
 ) -> Sequence[Array]:
     return lax.reduce(
-        tuple(array.ravel() if axis is None else array for array in arrays),
+        tuple(arrays),
         tuple(np.zeros((), array.dtype) for array in arrays),
         lambda left, right: tuple(map(combine, left, right)),
-        (axis or 0,),
+        range(arrays[0].ndim) if axis is None else (axis,),
     )

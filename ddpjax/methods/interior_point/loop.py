@@ -45,15 +45,9 @@ def run(
             show(state.iterate.history, state.iterate.iteration)
         return state
 
-    def loop() -> Any:
-        begun = state
-        if isinstance(program, AffineProgram) and normal_equations.suit(program):
-            begun = state._replace(
-                iterate=normal_equations.run(program, setup, state.iterate, verbose)
-            )
-        return staging.while_loop(lambda state: state.iterate.running, body, begun)
-
-    last = fused(loop) if is_affine and not staging.in_python() else loop()
+    if isinstance(program, AffineProgram) and normal_equations.suit(program):
+        state = state._replace(iterate=normal_equations.run(program, setup, state.iterate, verbose))
+    last = staging.while_loop(lambda state: state.iterate.running, body, state)
     return _result(setup, program.topology, last.iterate)
 
 

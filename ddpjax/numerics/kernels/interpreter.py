@@ -1,0 +1,151 @@
+"""Trace a graph again, on laid-out arrays and in a few large kernels."""
+
+import collections
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, MutableMapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array, lax
+
+from . import rules
+from .annotation import in_one_kernel
+from .graph import Block, Step, Value, all_steps, read_by, sources
+from .layout import Laid, Layout, Order
+
+# Ours. LLVM's time on a loop grows faster than the loop, so one of more steps is left to XLA's
+# runtime, and only the stretches within it become kernels.
+_LARGEST_LOOP = 400
+
+
+@dataclasses.dataclass(frozen=True)
+class Interpreter:
+    layout: Layout
+    time_first: set[Value]
+    values: collections.ChainMap[Value, Laid] = dataclasses.field(
+        default_factory=collections.ChainMap
+    )
+    in_kernel: bool = False
+
+    def run(self, block: Block, arguments: Sequence[Laid], orders: list[Order]) -> list[Array]:
+        """The block's results, stored in these orders."""
+        own = dict(zip(block.parameters, arguments, strict=True))
+        inner = dataclasses.replace(self, values=self.values.new_child(own))
+        if self.in_kernel:
+            for step in block.steps:
+                inner._take(step)
+        else:
+            inner._take_in_kernels(block)
+        return _stored(inner._read(block.results), orders)
+
+    def laid(self, array: Any) -> Laid:
+        order = self.layout.order(array.shape)
+        return Laid(Laid.plain(array).to(order), order)
+
+    def _read(self, values: Sequence[Value]) -> list[Laid]:
+        for value in values:
+            if value.literal is not None:
+                self.values[value] = self.laid(value.literal)
+            elif value.recipe and value not in self.values.maps[0]:
+                self._take(value.recipe)
+        return [self.values[value] for value in values]
+
+    def _take(self, step: Step) -> None:
+        operands = self._read(step.inputs)
+        if step.blocks:
+            orders = list(map(self._order, step.outputs))
+            flow = {"cond": self._cond, "scan": self._scan, "while": self._while}[step.name]
+            results = _laid(flow(step, orders, operands), orders)
+        else:
+            found = rules.RULES[step.name](self.layout, step.equation, *operands)
+            results = found if isinstance(found, list) else [found]
+        self.values.update(zip(step.outputs, results, strict=True))
+
+    def _take_in_kernels(self, block: Block) -> None:
+        def is_large(step: Step) -> bool:
+            return len(list(all_steps([step]))) > _LARGEST_LOOP
+
+        done = 0
+        for large, group in itertools.groupby(block.steps, is_large):
+            steps = list(group)
+            done += len(steps)
+            if large:
+                for step in steps:
+                    self._take(step)
+            else:
+                later = {*read_by(block.steps[done:]), *sources(block.results)}
+                self._take_as_kernel(steps, [v for step in steps for v in step.outputs if v in later])
+
+    def _take_as_kernel(self, steps: list[Step], outputs: list[Value]) -> None:
+        inputs, orders = read_by(steps), list(map(self._order, outputs))
+        given = self._read(inputs)
+
+        def kernel(arrays: list[Array]) -> list[Array]:
+            alone = Interpreter(self.layout, self.time_first, in_kernel=True)
+            arguments = [value.holding(array) for value, array in zip(given, arrays, strict=True)]
+            return alone.run(Block(inputs, steps, outputs), arguments, orders)
+
+        results = in_one_kernel(kernel, [value.stored for value in given])
+        self.values.update(zip(outputs, _laid(results, orders), strict=True))
+
+    def _order(self, value: Value) -> Order:
+        if value in self.time_first:
+            return tuple(range(len(value.shape)))
+        return self.layout.order(value.shape)
+
+    def _cond(self, step: Step, orders: list[Order], operands: list[Laid]) -> list[Array]:
+        branches = [functools.partial(self.run, branch, [], orders) for branch in step.blocks]
+        return lax.switch(operands[0].stored, branches)
+
+    def _while(self, step: Step, orders: list[Order], operands: list[Laid]) -> list[Array]:
+        test, body = step.blocks
+        return lax.while_loop(
+            lambda carry: self.run(test, _laid(carry, orders), [()])[0],
+            lambda carry: self.run(body, _laid(carry, orders), orders),
+            _stored(operands, orders),
+        )
+
+    def _scan(self, step: Step, orders: list[Order], operands: list[Laid]) -> list[Array]:
+        (body,), length = step.blocks, step.equation.params["length"]
+        carried = sum(a.shape == b.shape for a, b in zip(step.outputs, body.results, strict=True))
+        of_results = orders[:carried] + [self.layout.order(v.shape) for v in body.results[carried:]]
+
+        def advance(loop: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            done, state = loop[0], _laid(loop[1], orders)
+            t = lax.sub(np.int32(length - 1), done) if step.equation.params["reverse"] else done
+            rows = [_row(series, t) for series in operands[carried:]]
+            results = _laid(self.run(body, state[:carried] + rows, of_results), of_results)
+            for at in range(carried, len(results)):
+                results[at] = _with_row(state[at], results[at], t)
+            return lax.add(done, np.int32(1)), _stored(results, orders)
+
+        blanks = [self.laid(lax.full(v.shape, 0, v.aval.dtype)) for v in step.outputs[carried:]]
+        first = _stored(operands[:carried] + blanks, orders)
+        if not length:
+            return first
+        return lax.while_loop(
+            lambda loop: lax.lt(loop[0], np.int32(length)), advance, (np.int32(0), first)
+        )[1]
+
+
+def _laid(arrays: Sequence[Array], orders: list[Order]) -> list[Laid]:
+    return [Laid(*pair) for pair in zip(arrays, orders, strict=True)]
+
+
+def _stored(values: list[Laid], orders: list[Order]) -> list[Array]:
+    return [value.to(order) for value, order in zip(values, orders, strict=True)]
+
+
+def _corner(series: Laid, t: Array) -> list[Any]:
+    return [t, *[np.int32(0)] * (len(series.order) - 1)]
+
+
+def _row(series: Laid, t: Array) -> Laid:
+    return rules.squeezed(rules.window(series, _corner(series, t), (1, *series.shape[1:])), (0,))
+
+
+def _with_row(series: Laid, row: Laid, t: Array) -> Laid:
+    update = row.spread((1, *row.shape), range(1, len(series.order)), series.order)
+    return rules.with_window(series, update, _corner(series, t))

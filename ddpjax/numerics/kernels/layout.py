@@ -1,0 +1,73 @@
+"""Arrays whose axes are stored in another order than the one they are written in."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jax import Array, lax
+
+Order = tuple[int, ...]
+
+
+class Laid(NamedTuple):
+    stored: Array
+    order: Order  # for each stored axis, its number as written
+
+    @classmethod
+    def plain(cls, array: Array) -> "Laid":
+        return cls(array, tuple(range(array.ndim)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """As written."""
+        return tuple(self.stored.shape[place] for place in self.places(range(len(self.order))))
+
+    @property
+    def as_written(self) -> Array:
+        return self.to(sorted(self.order))
+
+    def places(self, axes: Sequence[int]) -> Order:
+        """Where these axes are stored."""
+        return tuple(self.order.index(axis) for axis in axes)
+
+    def arranged(self, by_axis: Sequence[Any]) -> tuple[Any, ...]:
+        """One entry for each axis, in the stored order."""
+        return tuple(by_axis[axis] for axis in self.order)
+
+    def to(self, order: Sequence[int]) -> Array:
+        """The array as stored in another order. A scalar suits any."""
+        if not self.order or tuple(order) == self.order:
+            return self.stored
+        return lax.transpose(self.stored, self.places(order))
+
+    def holding(self, stored: Array) -> "Laid":
+        return Laid(stored, self.order)
+
+    def without(self, axes: Sequence[int], stored: Array) -> "Laid":
+        """`stored` is what is left when these axes are gone."""
+        kept = [axis for axis in self.order if axis not in axes]
+        return Laid(stored, tuple(sorted(kept).index(axis) for axis in kept))
+
+    def spread(self, shape: Sequence[int], axes: Sequence[int], order: Order) -> "Laid":
+        """Broadcast to `shape`, of which these `axes` are the array's own."""
+        places = [order.index(axis) for axis in axes]
+        stored = self.to(sorted(range(len(axes)), key=places.__getitem__))
+        stored_shape = [shape[axis] for axis in order]
+        return Laid(lax.broadcast_in_dim(stored, stored_shape, sorted(places)), order)
+
+
+class Layout(NamedTuple):
+    """Any order gives the same values, so an axis that is mistaken for time costs only speed."""
+
+    horizon: int
+
+    def time_axis(self, shape: Sequence[int]) -> int | None:
+        lengths = (self.horizon, self.horizon + 1)
+        return next((axis for axis, size in enumerate(shape) if size in lengths), None)
+
+    def order(self, shape: Sequence[int]) -> Order:
+        time = self.time_axis(shape) if self.horizon > SHORT_HORIZON else None
+        return tuple(sorted(range(len(shape)), key=lambda axis: axis == time))
+
+
+# Up to here, the steps are no more than a stage's variables may be.
+SHORT_HORIZON = 20
