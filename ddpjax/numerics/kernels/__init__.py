@@ -10,7 +10,7 @@ from typing import Any
 
 from jax import Array
 
-from . import annotation, rules
+from . import rules
 from .flattening import flattened
 from .interpreter import Interpreter
 from .layout import Layout

@@ -20,12 +20,16 @@ def _find() -> Callable[..., Any] | None:
 annotate = _find()
 
 
-def in_one_kernel(function: Callable[[list[Array]], list[Array]], arrays: list[Array]) -> list[Array]:
+def in_one_kernel(
+    function: Callable[[list[Array]], list[Array]], arrays: list[Array]
+) -> list[Array]:
     """XLA aborts on a kernel with an unused argument, so an entry of each is handed back."""
     assert annotate is not None
 
     def kernel(arrays: list[Array]) -> tuple[list[Array], list[Array]]:
-        entries = [lax.slice(array, [0] * array.ndim, [1] * array.ndim) for array in arrays if array.size]
+        entries = [
+            lax.slice(array, [0] * array.ndim, [1] * array.ndim) for array in arrays if array.size
+        ]
         return function(arrays), entries
 
     return lax.optimization_barrier(annotate(kernel)(lax.optimization_barrier(arrays)))[0]

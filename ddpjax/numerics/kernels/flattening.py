@@ -120,11 +120,16 @@ class _Flattener:
             raise NotImplementedError(equation.primitive.name)
         remade = deepest < 0 or equation.primitive.name in _VIEWS
         depth = deepest if remade or deepest == 0 else len(self.blocks) - 1
-        known, key = self.known[max(depth, 0)], (equation.primitive, *equation.params.items(), *inputs)
+        known, key = (
+            self.known[max(depth, 0)],
+            (equation.primitive, *equation.params.items(), *inputs),
+        )
         if key in known:
             return known[key]
         if remade:
-            step = Step(equation, inputs, [Value(result.aval, depth) for result in equation.outvars])
+            step = Step(
+                equation, inputs, [Value(result.aval, depth) for result in equation.outvars]
+            )
             for value in step.outputs:
                 value.recipe = step
             known[key] = step.outputs

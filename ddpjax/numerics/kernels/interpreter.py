@@ -17,7 +17,7 @@ from .layout import Laid, Layout, Order
 
 # Ours. LLVM's time on a loop grows faster than the loop, so one of more steps is left to XLA's
 # runtime, and only the stretches within it become kernels.
-_LARGEST_LOOP = 400
+_LARGEST_LOOP = 1700
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,19 +64,17 @@ class Interpreter:
         self.values.update(zip(step.outputs, results, strict=True))
 
     def _take_in_kernels(self, block: Block) -> None:
-        def is_large(step: Step) -> bool:
-            return len(list(all_steps([step]))) > _LARGEST_LOOP
-
         done = 0
-        for large, group in itertools.groupby(block.steps, is_large):
+        for fits, group in itertools.groupby(block.steps, _fits_in_a_kernel):
             steps = list(group)
             done += len(steps)
-            if large:
+            if fits:
+                later = {*read_by(block.steps[done:]), *sources(block.results)}
+                outputs = [value for step in steps for value in step.outputs if value in later]
+                self._take_as_kernel(steps, outputs)
+            else:
                 for step in steps:
                     self._take(step)
-            else:
-                later = {*read_by(block.steps[done:]), *sources(block.results)}
-                self._take_as_kernel(steps, [v for step in steps for v in step.outputs if v in later])
 
     def _take_as_kernel(self, steps: list[Step], outputs: list[Value]) -> None:
         inputs, orders = read_by(steps), list(map(self._order, outputs))
@@ -128,6 +126,11 @@ class Interpreter:
         return lax.while_loop(
             lambda loop: lax.lt(loop[0], np.int32(length)), advance, (np.int32(0), first)
         )[1]
+
+
+def _fits_in_a_kernel(step: Step) -> bool:
+    names = [inner.name for inner in all_steps([step])]
+    return len(names) <= _LARGEST_LOOP and set(names).isdisjoint(rules.LIBRARY_CALLS)
 
 
 def _laid(arrays: Sequence[Array], orders: list[Order]) -> list[Laid]:

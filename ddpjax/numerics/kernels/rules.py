@@ -33,6 +33,8 @@ _REDUCTIONS = {
 # Restoration's products, in a state and a control together, are the largest of a small problem.
 _LARGEST_PRODUCT = 4 * LARGEST_SMALL**3
 _MOST_WINDOWS = 2 * LARGEST_SMALL
+# Restoration may need these. No kernel can hold them, so they are called between two.
+LIBRARY_CALLS = ("cholesky", "triangular_solve")
 
 
 def covers(layout: Layout, equation: JaxprEqn) -> bool:
@@ -77,7 +79,9 @@ def _as_written(_: Layout, equation: JaxprEqn, *operands: Laid) -> Laid:
 def _iota(layout: Layout, equation: JaxprEqn) -> Laid:
     order, params = _order(layout, equation), equation.params
     shape = [params["shape"][axis] for axis in order]
-    return Laid(lax.broadcasted_iota(params["dtype"], shape, order.index(params["dimension"])), order)
+    return Laid(
+        lax.broadcasted_iota(params["dtype"], shape, order.index(params["dimension"])), order
+    )
 
 
 def _broadcast(layout: Layout, equation: JaxprEqn, operand: Laid) -> Laid:
@@ -118,7 +122,9 @@ def _slice(_: Layout, equation: JaxprEqn, operand: Laid) -> Laid:
 
 
 def _between(operand: Laid, axis: int, start: int, stop: int) -> Laid:
-    return operand.holding(lax.slice_in_dim(operand.stored, start, stop, 1, *operand.places([axis])))
+    return operand.holding(
+        lax.slice_in_dim(operand.stored, start, stop, 1, *operand.places([axis]))
+    )
 
 
 def _split(_: Layout, equation: JaxprEqn, operand: Laid) -> list[Laid]:
@@ -177,7 +183,9 @@ def _scatter(_: Layout, equation: JaxprEqn, operand: Laid, indices: Laid, update
     """One window after another."""
     numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
     counted = [axis for axis in range(len(updates.order)) if axis not in numbers.update_window_dims]
-    spanned = [axis for axis in range(len(operand.order)) if axis not in numbers.inserted_window_dims]
+    spanned = [
+        axis for axis in range(len(operand.order)) if axis not in numbers.inserted_window_dims
+    ]
     lengths = dict(zip(spanned, numbers.update_window_dims, strict=True))
     sizes = tuple(
         updates.shape[lengths[axis]] if axis in lengths else 1 for axis in range(len(operand.order))
@@ -218,7 +226,7 @@ def _dot(layout: Layout, equation: JaxprEqn, left: Laid, right: Laid) -> Laid:
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(_ELEMENTWISE, _elementwise),
-    **dict.fromkeys(("argmax", "argmin", "gather"), _as_written),
+    **dict.fromkeys(("argmax", "argmin", "gather", *LIBRARY_CALLS), _as_written),
     **{name: functools.partial(_reduction, combine) for name, combine in _REDUCTIONS.items()},
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
