@@ -1,7 +1,6 @@
-"""Ask XLA to compile a scan over small matrices as one CPU kernel.
+"""Run a function of small matrices as one CPU kernel, and as written on other devices.
 
-JAX 0.12 does so unasked. JAX 0.10 needs an experimental annotation, which lives here alone; where
-it is missing the function runs as written.
+Where JAX lacks the annotation for that, the function runs as written on the CPU too.
 """
 
 from collections.abc import Callable
@@ -18,7 +17,7 @@ from .small import LONG
 
 Result = TypeVar("Result")
 
-
+# JAX 0.12 makes a kernel of a small scan unasked.
 _annotate = annotate if jax.__version_info__ < (0, 12) else None
 
 _REDUCTIONS = frozenset("reduce_sum reduce_max reduce_min reduce_and reduce_or".split())
@@ -44,7 +43,7 @@ def as_one_kernel(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def whole(function: Callable[..., Result], horizon: int, *arguments: Any) -> Result:
-    """`member_by_member`. On the CPU it is restated as one kernel, if all that it does can be."""
+    """`member_by_member`. On the CPU it is restated in kernels, if all that it does can be."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     inputs = jax.tree.leaves(arguments)
     as_written = jax.jit(lambda inputs: jaxpr_as_fun(traced)(*inputs))

@@ -2,8 +2,8 @@ import jax
 import pytest
 
 import ddpjax
-from benchmarks.reference import paper
-from ddpjax.numerics import one_kernel
+from benchmarks.reference import CASES, paper
+from ddpjax.numerics import kernels, one_kernel
 
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="XLA makes such kernels unasked")
@@ -13,4 +13,16 @@ def test_a_small_linear_solve_holds_only_what_a_kernel_takes(monkeypatch):
     monkeypatch.setattr(one_kernel, "_fits", lambda jaxpr: found.append(fits(jaxpr)) or found[-1])
     case = paper("four-reservoir-2", years=3)
     jax.jit(ddpjax.solve).trace(case.problem(), case.guess)
+    assert found and all(found)
+
+
+@pytest.mark.parametrize("name", ["four-reservoir-2", "HYDROELS", "hydrothermal", "cart-pole"])
+def test_a_small_solve_under_jit_is_restated(name, monkeypatch):
+    """One operation without a rule would slow it by half, and change no result."""
+    restated, found = kernels.restated, []
+    monkeypatch.setattr(kernels, "restated", lambda *given: found.append(restated(*given)))
+    case = CASES[name]()
+    jax.clear_caches()
+    jax.jit(ddpjax.solve).trace(case.problem(), case.guess)
+    jax.clear_caches()
     assert found and all(found)

@@ -4,7 +4,7 @@ import collections
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, MutableMapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,8 @@ from .annotation import in_one_kernel
 from .graph import Block, Step, Value, all_steps, read_by, sources
 from .layout import Laid, Layout, Order
 
-# Ours. LLVM's time on a loop grows faster than the loop, so one of more steps is left to XLA's
-# runtime, and only the stretches within it become kernels.
+# Ours: beyond this, compiling doubles for a tenth in speed. A loop of more operations is left to
+# XLA's runtime, and only the stretches within it become kernels.
 _LARGEST_LOOP = 1700
 
 
@@ -33,12 +33,15 @@ class Interpreter:
         """The block's results, stored in these orders."""
         own = dict(zip(block.parameters, arguments, strict=True))
         inner = dataclasses.replace(self, values=self.values.new_child(own))
+        return _stored(inner.results_of(block), orders)
+
+    def results_of(self, block: Block) -> list[Laid]:
         if self.in_kernel:
             for step in block.steps:
-                inner._take(step)
+                self._take(step)
         else:
-            inner._take_in_kernels(block)
-        return _stored(inner._read(block.results), orders)
+            self._take_in_kernels(block)
+        return self._read(block.results)
 
     def laid(self, array: Any) -> Laid:
         order = self.layout.order(array.shape)
@@ -110,7 +113,7 @@ class Interpreter:
         carried = sum(a.shape == b.shape for a, b in zip(step.outputs, body.results, strict=True))
         of_results = orders[:carried] + [self.layout.order(v.shape) for v in body.results[carried:]]
 
-        def advance(loop: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        def advance(loop: tuple[Any, list[Array]]) -> tuple[Any, list[Array]]:
             done, state = loop[0], _laid(loop[1], orders)
             t = lax.sub(np.int32(length - 1), done) if step.equation.params["reverse"] else done
             rows = [_row(series, t) for series in operands[carried:]]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from ..small import LARGEST_SMALL
+from ..small import LARGEST_SMALL, LONG
 from . import sums
 from .layout import Laid, Layout
 
@@ -48,6 +48,8 @@ def covers(layout: Layout, equation: JaxprEqn) -> bool:
     if name in ("scatter", "scatter-add"):
         batched = equation.params["dimension_numbers"].operand_batching_dims
         return not batched and math.prod(shapes[1][:-1]) <= _MOST_WINDOWS
+    if name == "reduce":  # XLA would hand a long reduction of one array to a library
+        return len(equation.outvars) > 1 or math.prod(shapes[0]) < LONG
     if name == "bitcast_convert_type":
         return shapes[0] == _shape(equation.outvars[0])
     return name in RULES

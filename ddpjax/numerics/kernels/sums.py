@@ -53,7 +53,9 @@ def _identity(combine: Combine, dtype: np.dtype) -> np.ndarray:
         if jnp.issubdtype(dtype, jnp.floating):
             ends: Any = -np.inf, np.inf
         else:
-            ends = (False, True) if dtype == bool else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+            ends = (
+                (False, True) if dtype == np.bool_ else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+            )
         return np.array(ends[combine is lax.min], dtype)
     if combine is lax.bitwise_and:
         return ~np.zeros((), dtype)

@@ -1,0 +1,140 @@
+"""A restated program, against the same program as JAX runs it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from ddpjax.numerics import kernels
+
+pytestmark = pytest.mark.core
+
+
+def elementwise(x, a):
+    return jnp.where(x > 0, jnp.log1p(x**2), jnp.tanh(x)) * a[:, 0] - jnp.clip(x, -0.3, 0.4) % 0.25
+
+
+def views(x, a):
+    flat = a.reshape(len(a), -1)
+    return flat[::-1, 1::2], a.T.reshape(-1), jnp.unstack(a, axis=2), jnp.split(x, [2]), x.ravel()
+
+
+def joins(x, a):
+    padded = lax.pad(x, 7.0, [(1, 0, 0), (-1, 2, 1)])
+    stacks = [jnp.stack([x, a[:, 1]], axis) for axis in range(3)]
+    return padded, stacks, jnp.concatenate([x[:1], x]), jnp.tril(a), jnp.hstack([x, a[..., 0]])
+
+
+def reductions(x, a):
+    axes = None, 0, 1, (1, 2), (0, 2)
+    numbers = [way(a, axis) for way in (jnp.sum, jnp.max, jnp.min) for axis in axes]
+    flags = [way(a > 2, axis) for way in (jnp.any, jnp.all) for axis in axes]
+    whole = (9 * a).astype(jnp.int32)
+    return (
+        numbers,
+        flags,
+        a.prod(1),
+        whole.max(0),
+        whole.min(),
+        x.argmax(0),
+        a.argmin(),
+        x[:0].sum(),
+    )
+
+
+def products(x, a):
+    return jnp.einsum("tij,tj->ti", a, x), x.T @ x, x @ a[0], jnp.einsum("tij,tkj->kti", a, a)
+
+
+def windows(x, a):
+    at, rows = x[0].argmax(), jnp.array([2, 0, 2, 9])
+    added = x.at[:, rows].add(a[:, 0, :1]), x.at[:, rows].add(1.0, mode="clip")
+    return added, a[at], a[:, rows[:3]], a.at[at + 1].set(a[0]), x.at[:, at].set(0), x.at[-1].set(1)
+
+
+def loops(x, a):
+    def advance(state, step):
+        state = jnp.tanh(step[1] @ state + step[0] * x[0])
+        return state, (state, jnp.outer(state, step[0]))
+
+    scans = [lax.scan(advance, x[0], (x, a), reverse=reverse) for reverse in (False, True)]
+    halved = lax.while_loop(lambda x: x.max() > 0.1, lambda x: x / 2 - a[:, 0] ** 2, x)
+    return scans, halved, lax.switch(x[0].argmin(), [jnp.cos, lambda a: a.mT, lambda _: a], a)
+
+
+def derivatives(x, a):
+    def loss(x, a):
+        return jax.nn.softplus(a @ x).sum() * jnp.sin(x[0]) / jnp.linalg.norm(x)
+
+    return jax.vmap(jax.hessian(loss))(x, a)
+
+
+def library_calls(x, a):
+    def solved(step):
+        root = jnp.linalg.cholesky(step[1] @ step[1].T + jnp.eye(3))
+        return jax.scipy.linalg.solve_triangular(root, step[0], lower=True) + 1
+
+    return lax.map(solved, (x, a))
+
+
+def unused_inputs(x, a):
+    return x, 0 * a[:0], jnp.ones(3)
+
+
+PROGRAMS = [
+    elementwise,
+    views,
+    joins,
+    reductions,
+    products,
+    windows,
+    loops,
+    derivatives,
+    library_calls,
+    unused_inputs,
+]
+
+
+def inputs_of(horizon, dtype=np.float64):
+    random = np.random.default_rng(horizon)
+    return [random.normal(size=(horizon, *shape)).astype(dtype) for shape in ((3,), (3, 3))]
+
+
+def check(program, inputs, horizon, tolerance):
+    restated = kernels.restated(jax.make_jaxpr(program)(*inputs), horizon)
+    expected = jax.tree.leaves(jax.jit(program)(*inputs))
+    for found, wanted in zip(jax.jit(restated)(inputs), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, tolerance, tolerance, strict=True)
+
+
+@pytest.mark.parametrize("horizon", [3, 25, 1500])
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_a_restated_program_gives_the_same_values(program, horizon):
+    check(program, inputs_of(horizon), horizon, 1e-11)
+
+
+@pytest.mark.parametrize("program", [elementwise, products, loops])
+def test_single_precision_stays_single(program):
+    check(program, inputs_of(25, np.float32), 25, 1e-4)
+
+
+def test_an_axis_that_is_mistaken_for_time_changes_no_value():
+    def program(a, b):
+        return a @ b[:, 0], (a.T + b).reshape(5, 5, 25).sum(1), jnp.pad(a, ((0, 1), (1, 0))).max(0)
+
+    check(program, list(np.random.default_rng(0).normal(size=(2, 25, 25))), 25, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        lambda x, a: jnp.sort(x),
+        lambda x, a: jax.debug.print("{}", x),
+        lambda x, a: (x @ x.T) @ (x @ x.T),
+        lambda x, a: lax.reduce(a, 0.0, lambda b, c: b + c, (0,)),
+        jax.vmap(lambda x, a: lax.while_loop(lambda x: x.max() > 0, lambda x: x - 1, x)),
+    ],
+)
+def test_a_program_that_no_kernel_can_hold_is_left_as_written(program):
+    assert kernels.restated(jax.make_jaxpr(program)(*inputs_of(1500)), 1500) is None
