@@ -1,6 +1,6 @@
 """ddpjax beside HiGHS and IPOPT on the generated problems, from the same guess.
 
-python -m benchmarks.robustness [--offset SEED] [FAMILY ...]
+python -m benchmarks.robustness [--offset SEED] [--jit] [FAMILY ...]
 """
 
 import argparse
@@ -12,6 +12,7 @@ import warnings
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import ddpjax
@@ -37,11 +38,11 @@ def _differ(ours, theirs):
     return abs(ours - theirs) > 1e-6 * abs(theirs)
 
 
-def compare(family, seed):
+def compare(family, seed, solve=ddpjax.solve):
     case = generate(family, seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ddpjax.SolveWarning)
-        solution = case.solve()
+        solution = solve(case.problem(), jnp.asarray(case.guess, float))
     status, transcription = ddpjax.Status(int(solution.status)).name, Transcription(case)
     if case.linear:
         peer = transcription.highs(unit=np.max(case.state_bounds[1]))()
@@ -78,11 +79,12 @@ def compare(family, seed):
     )
 
 
-def run_family(family, offset):
+def run_family(family, offset, jit):
     jax.config.update("jax_enable_x64", True)
     # Nothing is timed here, and most of the run is compilation.
     jax.config.update("jax_disable_most_optimizations", True)
-    return [compare(family, offset + seed) for seed in range(COUNTS[family])]
+    solve = jax.jit(ddpjax.solve) if jit else ddpjax.solve
+    return [compare(family, offset + seed, solve) for seed in range(COUNTS[family])]
 
 
 def row(kind, outcomes):
@@ -102,9 +104,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(COUNTS))
     parser.add_argument("--offset", type=int, default=0, help="the first seed")
+    parser.add_argument("--jit", action="store_true", help="solve under jit, and so in kernels")
     options, kinds = parser.parse_args(), collections.defaultdict(list)
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=8) as pool:
-        runs = pool.imap(functools.partial(run_family, offset=options.offset), options.families)
+        run = functools.partial(run_family, offset=options.offset, jit=options.jit)
+        runs = pool.imap(run, options.families)
         for family, outcomes in zip(options.families, runs, strict=True):
             print(row(family, outcomes), file=sys.stderr, flush=True)
             kind = "literature" if family in LITERATURE else family.rstrip("0123456789 ")

@@ -1,4 +1,4 @@
-"""The linear iteration on the normal equations, for wide programs, while they stay accurate.
+"""The linear iteration on the normal equations, for large programs, while they stay accurate.
 
 It judges nothing. At the first iterate that may be the last, or whose step is inaccurate or slow,
 it hands over to `linear`, whose Riccati sweeps are dearer and safer, and give the gains.
@@ -34,17 +34,20 @@ class NormalEquationSettings(NamedTuple):
 
 
 NORMAL_EQUATIONS = NormalEquationSettings()
+# Restated in kernels, they save a fifth on four to ten reservoirs, and a jitted solve is repeated.
+UNDER_JIT = NormalEquationSettings(least_work=5e5, least_width=8)
 
 
 def suit(program: AffineProgram) -> bool:
     """Whether they apply, and are likely to be faster."""
     width = program.n + program.m
+    settings = NORMAL_EQUATIONS if staging.in_python() else UNDER_JIT
     return (
         program.traits.bounded
         and program.topology.branches is None
         and max(program.n, program.k) <= program.m
-        and width >= NORMAL_EQUATIONS.least_width
-        and program.horizon * width**3 >= NORMAL_EQUATIONS.least_work
+        and width >= settings.least_width
+        and program.horizon * width**3 >= settings.least_work
     )
 
 
