@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import ddpjax
 from benchmarks import kkt
 from benchmarks.peers import Transcription
-from benchmarks.reference import CASES, PAPER_OPTIMA
+from benchmarks.reference import CASES, PAPER_OPTIMA, paper
 
 
 def solved(case, **options):
@@ -114,4 +114,8 @@ def test_program_size_does_not_grow_with_the_horizon():
     def size(case):
         return jax.jit(ddpjax.solve).lower(case.problem(), case.guess).as_text().count("\n")
 
-    assert size(CASES["4x1200"]()) <= 1.02 * size(CASES["four-reservoir-2"]())
+    # Each pair is on one side of the length from which the normal equations are added.
+    for short, long in ((5, 75), (100, 1000)):
+        assert size(paper("four-reservoir-2", long)) <= 1.02 * size(
+            paper("four-reservoir-2", short)
+        )

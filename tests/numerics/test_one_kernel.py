@@ -1,5 +1,6 @@
 import jax
 import pytest
+from numpy.testing import assert_allclose
 
 import ddpjax
 from benchmarks.reference import CASES, paper
@@ -26,3 +27,14 @@ def test_a_small_solve_under_jit_is_restated(name, monkeypatch):
     jax.jit(ddpjax.solve).trace(case.problem(), case.guess)
     jax.clear_caches()
     assert found and all(found)
+
+
+def test_two_restated_solves_in_one_program_match_plain_ones():
+    case = paper("four-reservoir-2", years=3)
+    problem = case.problem()
+    wetter = problem.replace(params={**problem.params, "inflow": 1.1 * problem.params["inflow"]})
+
+    def optima(*problems):
+        return [ddpjax.solve(one, case.guess).objective for one in problems]
+
+    assert_allclose(jax.jit(optima)(problem, wetter), optima(problem, wetter), rtol=1e-9)

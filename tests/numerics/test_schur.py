@@ -64,3 +64,14 @@ def test_it_works_in_a_batch_and_lowers_for_accelerators():
     batch, prices = jax.jit(jax.vmap(optimum)), jnp.array([1.0, 3.0])
     assert_allclose(batch(prices), prices * Transcription(case).highs()().objective, rtol=1e-7)
     assert jax.export.export(batch, platforms=["cuda", "tpu"])(prices).mlir_module()
+
+
+def test_under_jit_a_long_narrow_network_matches_highs():
+    case, solve = network(4, steps=1000), jax.jit(ddpjax.solve)
+    problem = case.problem()
+    solution = solve(problem, case.guess)
+    assert_allclose(solution.objective, Transcription(case).highs()().objective, rtol=1e-7)
+    assert max(kkt.errors(case, solution)) < 1e-6
+    low, high = problem.control_bounds
+    shut = problem.replace(control_bounds=(low, 0.1 * high))
+    assert solve(shut, case.guess).status == ddpjax.Status.INFEASIBLE
