@@ -58,3 +58,11 @@ def test_both_ways_agree(model, monkeypatch, header, rows, keys, is_short):
     monkeypatch.setattr(plain, "LEAST_CHARACTERS", 0)
     monkeypatch.setattr(plain, "read", lambda *given: taken.append(read(*given)) or taken[-1])
     assert outcome() == general and any(taken) == is_short
+
+
+def test_long_numbers_are_read_to_the_last_bit():
+    values = np.random.default_rng(0).uniform(1, 999, 200)
+    days = np.datetime64("2000-01-01") + np.arange(len(values))
+    cells = np.array([[str(day), str(value)] for day, value in zip(days, values, strict=True)])
+    found = plain.read(["date", "flow"], cells, "\n".join(map(",".join, cells)), ",")
+    assert (found.values[:, 1] == values).all()

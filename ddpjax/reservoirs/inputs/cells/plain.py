@@ -5,7 +5,7 @@ It is only a short cut. Whatever is irregular, or could be read in two ways, is 
 
 import io
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from .. import words
 LEAST_CHARACTERS = 1_000_000  # a smaller file takes a few hundredths of a second either way
 _LEAST_ROWS = 50  # of the head, which the rules for headers and units look at
 _EXACT_DIGITS = 15  # pandas' quick reading of longer numbers may be off in the last bit
+_ALWAYS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)  # and has no option
 _ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?")
 _UNMISTAKABLE = re.compile(r"-?(0\.\d+|\d{4,}\.\d+|\d+\.(\d\d?|\d{4,}))")  # unlike 1.250
 
@@ -35,6 +36,7 @@ def read(header: list[str], head: np.ndarray, body: str, separator: str) -> Plai
     if (data := body.encode()).translate(None, f"0123456789.-:T \n{separator}".encode()):
         return None
     is_long = max(map(len, head[:, 1:].ravel()), default=0) > _EXACT_DIGITS
+    exact: dict[str, Any] = {"float_precision": "round_trip"} if is_long else {}
     try:
         frame = pd.read_csv(
             io.BytesIO(data),
@@ -45,7 +47,7 @@ def read(header: list[str], head: np.ndarray, body: str, separator: str) -> Plai
             na_values=[""],
             parse_dates=[0],
             date_format="ISO8601",
-            float_precision="round_trip" if is_long else None,
+            **({} if _ALWAYS_EXACT else exact),
         )
     except ValueError:
         return None
