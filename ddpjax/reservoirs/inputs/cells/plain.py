@@ -35,8 +35,9 @@ def read(header: list[str], head: np.ndarray, body: str, separator: str) -> Plai
         return None
     if (data := body.encode()).translate(None, f"0123456789.-:T \n{separator}".encode()):
         return None
-    is_long = max(map(len, head[:, 1:].ravel()), default=0) > _EXACT_DIGITS
-    exact: dict[str, Any] = {"float_precision": "round_trip"} if is_long else {}
+    exact: dict[str, Any] = {}
+    if not _ALWAYS_EXACT and max(map(len, head[:, 1:].ravel()), default=0) > _EXACT_DIGITS:
+        exact["float_precision"] = "round_trip"
     try:
         frame = pd.read_csv(
             io.BytesIO(data),
@@ -47,7 +48,7 @@ def read(header: list[str], head: np.ndarray, body: str, separator: str) -> Plai
             na_values=[""],
             parse_dates=[0],
             date_format="ISO8601",
-            **({} if _ALWAYS_EXACT else exact),
+            **exact,
         )
     except ValueError:
         return None
