@@ -13,8 +13,9 @@ def test_a_small_linear_solve_holds_only_what_a_kernel_takes(monkeypatch):
     fits, found = vars(one_kernel)["_fits"], []
     monkeypatch.setattr(one_kernel, "_fits", lambda jaxpr: found.append(fits(jaxpr)) or found[-1])
     case = paper("four-reservoir-2", years=3)
-    jax.jit(ddpjax.solve).trace(case.problem(), case.guess)
-    assert found and all(found)
+    jax.clear_caches()
+    case.solve()
+    assert len(found) >= 2 and all(found)  # the start, and the iteration
 
 
 @pytest.mark.parametrize("name", ["four-reservoir-2", "HYDROELS", "hydrothermal", "cart-pole"])
