@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .answering import Request
 from .numerics import staging
 from .numerics.staging import staged
 from .problem import Problem, positive_count
 from .solution import Solution
-from .solve import Request, answer, requested
+from .solve import answer, requested
 from .status import SolveWarning, is_solved
 
 PyTree = Any

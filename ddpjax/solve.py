@@ -5,69 +5,28 @@ import dataclasses
 import math
 import operator
 import warnings
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .flat.assembly import Stated, assemble
-from .flat.packing import Plan, pack, unpack
-from .flat.program import Point, Program
-from .methods.base import Guess, Method, Result, Stopping, first_true
+from .answering import Earlier, Request, Settings, as_one_program, solved
+from .methods.base import Method
 from .methods.interior_point import InteriorPoint
-from .methods.optimality import default_tolerance
 from .numerics import staging
-from .numerics.one_kernel import member_by_member, whole
-from .numerics.small import is_small
-from .numerics.staging import staged, staged_once
-from .postsolve import diagnosis, sensitivity
 from .problem import Problem, as_arrays, positive_count
-from .solution import History, Solution
-from .status import Fault, SolveWarning, Status, is_solved
-from .tracing.blueprint import Blueprint, Data, split
+from .solution import Solution
+from .status import SolveWarning, is_solved
+from .tracing.blueprint import Blueprint, split
 from .tracing.derivatives import explained
 from .tracing.layout import Layout
-from .tracing.params import Partition, entry, with_entries
+from .tracing.params import entry
 
 PyTree = Any
 
 MAX_ITERATIONS = 1000
 _DEFAULT_METHOD = InteriorPoint()
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Settings:
-    capacity: int
-    zero_on_failure: bool
-    verbose: bool
-
-
-class _Earlier(NamedTuple):
-    """What a warm start takes from a `Solution`."""
-
-    states: PyTree
-    costates: PyTree
-    multipliers: Any
-    free: list[PyTree] | None
-    free_costates: Array | None
-    status: Array
-
-
-class Request(NamedTuple):
-    """A checked call of `solve`, as a pytree that holds no Python function."""
-
-    blueprint: Blueprint
-    settings: _Settings
-    data: Data
-    controls: PyTree
-    states: PyTree
-    earlier: _Earlier | None
-    tol: Array | float | None
-    limit: int | None
-    method: Method
 
 
 def solve(
@@ -124,7 +83,7 @@ def solve(
     if staging.is_traced(request):
         return answer(request)
     with explained(request.blueprint):
-        solution = _cut(request, staging.run(_answer, request, python=True))
+        solution = _cut(request, staging.run(solved, request, python=True)[0])
     if not is_solved(int(np.asarray(solution.status))):
         _report(solution)
     return solution
@@ -158,7 +117,7 @@ def requested(
             raise ValueError(f"tol must be one positive number, but got {tol!r}.")
         tol = float(tol)
     limit = positive_count("max_iterations", max_iterations, least=0)
-    settings = _Settings(max(limit, MAX_ITERATIONS), failed_derivative == "zero", bool(verbose))
+    settings = Settings(max(limit, MAX_ITERATIONS), failed_derivative == "zero", bool(verbose))
     earlier = _earlier(blueprint, guess) if isinstance(guess, Solution) else None
     states = None if states is None else _checked_states(blueprint, as_arrays(states))
     unusual = None if limit == settings.capacity else limit
@@ -168,7 +127,7 @@ def requested(
 def answer(request: Request) -> Solution:
     """The solve as one program, for use under a transformation."""
     with explained(request.blueprint):
-        solution = _cut(request, staging.run(_as_one_program, request, python=False))
+        solution = _cut(request, staging.run(as_one_program, request, python=False))
     # Under `grad` alone, the status is known, and a failure must not pass in silence.
     if not isinstance(solution.status, jax.core.Tracer) and not is_solved(int(solution.status)):
         _report(solution)
@@ -193,7 +152,7 @@ def _checked_states(blueprint: Blueprint, states: PyTree) -> PyTree:
     return states
 
 
-def _earlier(blueprint: Blueprint, solution: Solution) -> _Earlier:
+def _earlier(blueprint: Blueprint, solution: Solution) -> Earlier:
     free = None
     if solution.free_costates is not None and blueprint.shapes.free_paths:
         # Free parameters that the earlier problem did not have start from their own guess.
@@ -202,7 +161,7 @@ def _earlier(blueprint: Blueprint, solution: Solution) -> _Earlier:
     if free is not None and Layout.of(free) != blueprint.shapes.free:
         free = None
     known = solution.states, solution.costates, solution.multipliers
-    return _Earlier(*known, free, solution.free_costates, solution.status)
+    return Earlier(*known, free, solution.free_costates, solution.status)
 
 
 def _report(solution: Solution) -> None:
@@ -215,119 +174,3 @@ def _report(solution: Solution) -> None:
             f"entry {int(fault.entry)}. The pair is (low, high), in that order."
         )
     warnings.warn(solution.message, SolveWarning, stacklevel=3)
-
-
-@staged
-def _as_one_program(request: Request) -> Solution:
-    return _answer(request)
-
-
-def _answer(request: Request) -> Solution:
-    settings = request.settings
-    program, stated, guess, stopping, flaws = _prepared(request)
-
-    def run(program: Program, guess: Guess, stopping: Stopping, method: Method) -> Result:
-        return method.run(program, guess, stopping, settings.verbose)
-
-    arguments = program, guess, stopping, request.method
-    if staging.in_python():
-        result = run(*arguments)
-    else:
-        # The barrier keeps XLA from folding, at length, bounds that are large constants.
-        arguments = lax.optimization_barrier(lax.stop_gradient(arguments))
-        if is_small(program.n, program.m):
-            result = whole(run, program.horizon, *arguments)
-        else:
-            result = member_by_member(run, *arguments)
-    solution, faulty = _solution(request, program, stated, result, flaws)
-    # Apart from the solve, so that outside `jit` it is not even compiled until it is needed.
-    known = request, program, stated, result, solution.status
-    known = known if staging.in_python() else lax.stop_gradient(known)
-    found = staging.when(faulty, lambda _: _fault(*known), solution.fault)
-    return dataclasses.replace(solution, fault=found)
-
-
-def _flat_guess(request: Request, program: Program, stated: Stated) -> Guess:
-    shapes, start, states = program.shapes, stated.initial_state, request.states
-    controls = shapes.control.flatten(request.controls, shapes.dtype, (shapes.horizon,))
-    if states is not None:
-        states = shapes.state.flatten(states, shapes.dtype, (shapes.horizon + 1,))
-        free = jnp.broadcast_to(start, (len(states), len(start)))[:, shapes.state.size :]
-        states = jnp.concatenate([states, free], 1)
-    return Guess(start, controls, states)
-
-
-@staged_once
-def _prepared(request: Request) -> tuple[Program, Stated, Guess, Stopping, tuple[Array, Array]]:
-    program, stated = assemble(request.blueprint, request.data)
-    request.method.check(program)
-    guess = _flat_guess(request, program, stated)
-    if request.earlier is not None:
-        guess = _warm_guess(program, stated, guess, request.earlier)
-    flaws = diagnosis.bad_data(stated, guess)
-    # A NaN in the guess ends any method at once.
-    guess = jax.tree.map(lambda values: jnp.where(flaws[0] | flaws[1], jnp.nan, values), guess)
-    capacity = request.settings.capacity
-    tol = default_tolerance(program.dtype) if request.tol is None else request.tol
-    limit = jnp.int32(capacity if request.limit is None else request.limit)
-    return program, stated, guess, Stopping(jnp.asarray(tol, program.dtype), limit, capacity), flaws
-
-
-def _warm_guess(program: Program, stated: Stated, guess: Guess, earlier: _Earlier) -> Guess:
-    """One failure must not spoil the solves that start from it."""
-    free = earlier.free and program.shapes.free.flatten(earlier.free, program.dtype)
-    controls = program.shapes.control.unflatten(guess.controls)
-    plan = Plan(earlier.states, controls, *earlier[1:3], free, earlier.free_costates)  # type: ignore[arg-type]
-    w, y, z = pack(program, stated, plan)
-    if guess.states is not None:
-        own = program.shapes.state.size
-        w = w.at[: program.horizon + 1, :own].set(guess.states[:, :own])
-    near = earlier.status != Status.UNBOUNDED
-    sound = near & (earlier.status != Status.INFEASIBLE) & (earlier.status != Status.NON_FINITE)
-    point = Point(jnp.where(sound, w, jnp.nan), jnp.where(sound, y, 0), jnp.where(sound, z, 0))
-    kept = jnp.where(jnp.isfinite(guess.controls) & near, guess.controls, 0)
-    return guess._replace(controls=kept, warm=point)
-
-
-@staged_once
-def _solution(
-    request: Request, program: Program, stated: Stated, result: Result, flaws: tuple[Array, Array]
-) -> tuple[Solution, Array]:
-    """With no fault named yet; and whether there is one."""
-    shapes = program.shapes
-    status = first_true(
-        (flaws[0], Status.NON_FINITE), (flaws[1], Status.INFEASIBLE), otherwise=result.status
-    )
-    settings = sensitivity.Settings(request.method.smoothing, request.settings.zero_on_failure)
-    result = result._replace(point=sensitivity.completed(lax.stop_gradient(program), result.point))
-    point, objective = sensitivity.differentiable(settings, program, result, is_solved(status))
-    plan, params = unpack(program, stated, point), request.data.params
-    states = plan.states
-    if plan.free is not None:
-        params = with_entries(params, shapes.free_paths, shapes.free.unflatten(plan.free))
-        start = shapes.state.unflatten(program.start(point.w))
-        states = jax.tree.map(lambda rows, first: rows.at[0].set(first), states, start)
-    solution = Solution(
-        states=states,
-        controls=plan.controls,
-        objective=objective,
-        status=status,
-        iterations=result.iterations,
-        history=History(*result.history.T),
-        residuals=result.residuals,
-        costates=plan.costates,
-        multipliers=plan.multipliers,
-        gains=result.gains[..., : shapes.state.size],
-        fault=Fault(jnp.zeros(4, jnp.int32)),
-        held_params=None if params is None else Partition.of(params),
-        free_costates=plan.free_costates,
-    )
-    return solution, (status == Status.INFEASIBLE) | (status == Status.NON_FINITE)
-
-
-@staged_once
-def _fault(
-    request: Request, program: Program, stated: Stated, result: Result, status: Array
-) -> Fault:
-    guess = _flat_guess(request, program, stated)
-    return diagnosis.fault(program, stated, guess, result, status == Status.INFEASIBLE)

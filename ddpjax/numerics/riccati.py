@@ -31,6 +31,8 @@ from .small import (
 from .topology import Expectation, Topology
 
 Result = TypeVar("Result")
+import os
+_NARROW = int(os.environ.get("NARROW",5))
 
 
 class Dynamics(NamedTuple):
@@ -72,6 +74,8 @@ def solve(
     dynamics: Dynamics, factor: Factor, gradient: Trajectory, offsets: States
 ) -> tuple[Trajectory, States]:
     """The minimiser w and the multipliers of the dynamics."""
+    if dynamics.topology.branches is None and sum(dynamics.control.shape[1:]) <= _NARROW:
+        return _solve_in_closed_loop(dynamics, factor, gradient, offsets)
     return _sweep(_solve, dynamics, factor, gradient, offsets)
 
 
@@ -230,3 +234,31 @@ def _solve(
         return w, y
     states = jnp.concatenate([start[None], w[: -topology.ends, :n]])
     return jnp.concatenate([topology.padded(states)[:-1], w[:, n:]], 1), y
+
+
+def _solve_in_closed_loop(dynamics, factor, gradient, offsets):
+    n, topology = offsets.shape[1], dynamics.topology
+    curvature, root, coupling, start_root = factor
+    a = jnp.eye(n, dtype=gradient.dtype)[None] if dynamics.state is None else dynamics.state
+    a, b = (one if len(one) == 1 else topology.padded(one) for one in (a, dynamics.control))
+    mv=lambda a,v: vecmat(v,a.mT)
+    closed = a - transposed_matmul(b.mT, transposed_matmul(root, coupling))
+    pull = mv(curvature, offsets)
+    own = gradient[:, :n] + vecmat(pull, closed) - vecmat(mv(root, gradient[:, n:]), coupling)
+    start = jnp.zeros(n, gradient.dtype)
+    slope, next_slopes = as_one_kernel(functools.partial(_recurrence, True), closed, own, start)
+    if start_root is not None:
+        chosen = -vecmat(matvec(start_root, slope[-topology.free :]), start_root)
+        start = jnp.concatenate([start[: -topology.free], chosen])
+    on_control = mv(root, gradient[:, n:] + vecmat(next_slopes + pull, b))
+    last, x = as_one_kernel(functools.partial(_recurrence, False), closed.mT, offsets - mv(b, vecmat(on_control, root)), start)
+    u = -vecmat(on_control + mv(coupling, x), root)
+    return jnp.concatenate([x, u], 1), next_slopes + mv(curvature, jnp.concatenate([x[1:], last[None]]))
+
+
+def _recurrence(reverse, matrices, offsets, start):
+    def advance(x, step):
+        return step[1] + vecmat(x, step[0]), x
+
+    return lax.scan(advance, start, (matrices, offsets), reverse=reverse, unroll=4)
+import functools

@@ -53,19 +53,11 @@ def differentiable(
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
 def _rule(settings: Settings, primals: Any, tangents: Any) -> Any:
     program, result, solved = primals
-    structure: Any
-    leaves, structure = jax.tree.flatten(program)
-    changes = jax.tree.leaves(tangents[0])
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    values, changes = [leaves[i] for i in moving], [changes[i] for i in moving]
+    rebuilt, values, changes = moving(program, tangents[0])
     if settings.zero_on_failure:
         # A failed member may hold NaNs, and 0 · NaN is NaN: only `where` stops them, both ways.
         values = [jnp.where(solved, value, lax.stop_gradient(value)) for value in values]
         changes = [jnp.where(solved, change, 0) for change in changes]
-
-    def rebuilt(values: list[Array]) -> Program:
-        replaced = dict(zip(moving, values, strict=True))
-        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     def along(function: Callable[[Program], Any]) -> Any:
         return jax.jvp(lambda values: function(rebuilt(values)), (values,), (changes,))[1]
@@ -79,6 +71,21 @@ def _rule(settings: Settings, primals: Any, tangents: Any) -> Any:
         return (point, objective), jax.tree.map(lambda d: jnp.where(solved, d, 0), derivative)
     poison = jnp.where(solved, 1, jnp.nan).astype(objective.dtype)
     return (point, objective), jax.tree.map(lambda d: poison * d, derivative)
+
+
+def moving(
+    tree: Any, tangents: Any
+) -> tuple[Callable[[list[Array]], Any], list[Array], list[Array]]:
+    """The tree as a function of those leaves that have a tangent; their values; their tangents."""
+    structure: Any
+    (leaves, structure), changes = jax.tree.flatten(tree), jax.tree.leaves(tangents)
+    places = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def rebuilt(values: list[Array]) -> Any:
+        replaced = dict(zip(places, values, strict=True))
+        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return rebuilt, [leaves[i] for i in places], [changes[i] for i in places]
 
 
 def _shielded(function: Callable[[], Any], value: Any) -> Any:

@@ -33,14 +33,14 @@ class Interpreter:
         """The block's results, stored in these orders."""
         own = dict(zip(block.parameters, arguments, strict=True))
         inner = dataclasses.replace(self, values=self.values.new_child(own))
-        return _stored(inner.results_of(block), orders)
+        return _stored(inner.results_of(block, orders), orders)
 
-    def results_of(self, block: Block) -> list[Laid]:
+    def results_of(self, block: Block, orders: list[Order]) -> list[Laid]:
         if self.in_kernel:
             for step in block.steps:
                 self._take(step)
         else:
-            self._take_in_kernels(block)
+            self._take_in_kernels(block, dict(zip(block.results, orders, strict=True)))
         return self._read(block.results)
 
     def laid(self, array: Any) -> Laid:
@@ -66,21 +66,24 @@ class Interpreter:
             results = found if isinstance(found, list) else [found]
         self.values.update(zip(step.outputs, results, strict=True))
 
-    def _take_in_kernels(self, block: Block) -> None:
+    def _take_in_kernels(self, block: Block, wanted: dict[Value, Order]) -> None:
         done = 0
         for fits, group in itertools.groupby(block.steps, _fits_in_a_kernel):
             steps = list(group)
             done += len(steps)
-            if fits:
-                later = {*read_by(block.steps[done:]), *sources(block.results)}
-                outputs = [value for step in steps for value in step.outputs if value in later]
-                self._take_as_kernel(steps, outputs)
-            else:
+            made = [value for step in steps for value in step.outputs]
+            if not fits:
                 for step in steps:
                     self._take(step)
+            elif done < len(block.steps):
+                later = {*read_by(block.steps[done:]), *sources(block.results)}
+                self._take_as_kernel(steps, {v: self._order(v) for v in made if v in later})
+            else:  # The last kernel also makes the views and the orders that are wanted of it.
+                own = [value for value in wanted if not set(sources([value])).isdisjoint(made)]
+                self._take_as_kernel(steps, {value: wanted[value] for value in own})
 
-    def _take_as_kernel(self, steps: list[Step], outputs: list[Value]) -> None:
-        inputs, orders = read_by(steps), list(map(self._order, outputs))
+    def _take_as_kernel(self, steps: list[Step], wanted: dict[Value, Order]) -> None:
+        inputs, outputs, orders = read_by(steps), list(wanted), list(wanted.values())
         given = self._read(inputs)
 
         def kernel(arrays: list[Array]) -> list[Array]:
@@ -113,21 +116,30 @@ class Interpreter:
         carried = sum(a.shape == b.shape for a, b in zip(step.outputs, body.results, strict=True))
         of_results = orders[:carried] + [self.layout.order(v.shape) for v in body.results[carried:]]
 
-        def advance(loop: tuple[Any, list[Array]]) -> tuple[Any, list[Array]]:
-            done, state = loop[0], _laid(loop[1], orders)
+        def turn(done: Any, stored: list[Array]) -> list[Array]:
+            state = _laid(stored, orders)
             t = lax.sub(np.int32(length - 1), done) if step.equation.params["reverse"] else done
             rows = [_row(series, t) for series in operands[carried:]]
             results = _laid(self.run(body, state[:carried] + rows, of_results), of_results)
             for at in range(carried, len(results)):
                 results[at] = _with_row(state[at], results[at], t)
-            return lax.add(done, np.int32(1)), _stored(results, orders)
+            return _stored(results, orders)
+
+        def turns(count: int, loop: tuple[Any, list[Array]]) -> tuple[Any, list[Array]]:
+            done, stored = loop
+            for ahead in range(count):
+                stored = turn(lax.add(done, np.int32(ahead)), stored)
+            return lax.add(done, np.int32(count)), stored
 
         blanks = [self.laid(lax.full(v.shape, 0, v.aval.dtype)) for v in step.outputs[carried:]]
         first = _stored(operands[:carried] + blanks, orders)
         if not length:
             return first
+        together = min(step.equation.params["unroll"] or length, length)
         return lax.while_loop(
-            lambda loop: lax.lt(loop[0], np.int32(length)), advance, (np.int32(0), first)
+            lambda loop: lax.lt(loop[0], np.int32(length)),
+            functools.partial(turns, together),
+            turns(length % together, (np.int32(0), first)),
         )[1]
 
 
