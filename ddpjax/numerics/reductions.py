@@ -15,17 +15,19 @@ from jaxtyping import Float
 
 def largest(array: Float[Array, "..."], axis: int | None = None) -> Array:
     """max(0, array.max(axis)). A NaN counts as largest once `abs` has cleared its sign."""
-    return jnp.maximum(*each_largest(array, array, axis=axis))
+    bits = _as_bits(array)
+    return lax.bitcast_convert_type(lax.max(*_together(lax.max, (bits, bits), axis)), array.dtype)
 
 
-def each_largest(*arrays: Float[Array, "..."], axis: int | None = None) -> list[Array]:
-    """`largest` of two or more arrays of one shape.
+def each_largest(*arrays: Float[Array, "..."]) -> list[Array]:
+    """`largest` of two or more arrays of one shape."""
+    found = _together(lax.max, list(map(_as_bits, arrays)), None)
+    return [lax.bitcast_convert_type(bits, arrays[0].dtype) for bits in found]
 
-    Positive floats are ordered as their bits are, and a maximum of integers vectorises.
-    """
-    dtype = arrays[0].dtype
-    bits = [lax.bitcast_convert_type(array, f"int{8 * dtype.itemsize}") for array in arrays]
-    return [lax.bitcast_convert_type(found, dtype) for found in _together(lax.max, bits, axis)]
+
+def _as_bits(array: Float[Array, "..."]) -> Array:
+    """Positive floats are ordered as their bits are, and a maximum of integers vectorises."""
+    return lax.bitcast_convert_type(array, f"int{8 * array.dtype.itemsize}")
 
 
 def total(array: Float[Array, "..."]) -> Array:

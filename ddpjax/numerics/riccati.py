@@ -108,9 +108,14 @@ def _eliminate(
     if hessian is not None:
         h = at_step(hessian, t)
         q_xx, q_ux, q_uu = q_xx + h[:n, :n], q_ux + h[n:, :n], q_uu + h[n:, n:]
-    root = inverse_root(add_diagonal(_above_rounding(q_uu, n + m), at_step(diagonal, t)[n:]))
+    q_uu = add_diagonal(_above_rounding(q_uu, n + m), at_step(diagonal, t)[n:])
+    root = inverse_root(q_uu)
     coupling = matmul(root, q_ux)
-    curvature = _above_rounding(q_xx, n + m) - transposed_matmul(coupling, coupling)
+    if m == 1:  # Then the next step need not wait for a square root.
+        relief = q_ux.T * q_ux * jnp.where(q_uu > 0, 1 / q_uu, jnp.nan)
+    else:
+        relief = transposed_matmul(coupling, coupling)
+    curvature = _above_rounding(q_xx, n + m) - relief
     if n > 1 and (dynamics.state is not None or hessian is not None):
         curvature = 0.5 * (curvature + curvature.T)
     return curvature, root, coupling

@@ -20,6 +20,7 @@ from .shapes import Constraints, Count, States, Variables
 from .small import LONG, at_step, is_small, matmul, set_step, vecmat
 
 _LARGEST_SWEPT = 32  # ours: halving by matrix products was level at 30, and faster at 100
+_PIVOTS_A_PASS = 3  # ours: a quarter faster than 1 at sizes 10 to 30, where 4 is slower again
 _LARGEST_IN_KERNEL = 128  # ours: beyond it, a product takes far longer than its call
 
 
@@ -128,15 +129,29 @@ def inverse(a: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """Of a positive definite matrix, by the symmetric sweep operator (Goodnight 1979)."""
     if (size := len(a)) > _LARGEST_SWEPT:
         return _by_halves(a)
-    index = jnp.arange(size, dtype=jnp.int32)
+    together = min(_PIVOTS_A_PASS, max(size // 2, 1))
+    if first := size % together:
+        a = _swept(first, a, jnp.int32(0))
+    starts = jnp.arange(first, size, together, dtype=jnp.int32)
+    return -lax.scan(lambda a, k: (_swept(together, a, k), None), a, starts)[0]
 
-    def sweep(a: Array, k: Count) -> tuple[Array, None]:
-        pivot, row = at_step(at_step(a, k), k), jnp.where(index == k, -1, at_step(a, k))
-        kept = (index != k).astype(a.dtype)
-        return a * kept[:, None] * kept[None] - row[:, None] * (row * (1 / pivot))[None], None
 
-    # Two sweeps to a turn take the buffers in turn, which saves a copy.
-    return -lax.scan(sweep, a, index, unroll=2)[0]
+def _swept(count: int, a: Float[Array, "p p"], k: Count) -> Float[Array, "p p"]:
+    """On the pivots k .. k + count − 1, in one pass over the matrix."""
+    index = jnp.arange(len(a), dtype=jnp.int32)
+    kept = (index < k) | (index >= k + count)
+    rows = [at_step(a, k + i) for i in range(count)]
+    block = [[at_step(row, k + j) for j in range(count)] for row in rows]
+    rows = [jnp.where(kept, row, jnp.where(index == k + i, -1, 0)) for i, row in enumerate(rows)]
+    a = a * kept.astype(a.dtype)[:, None] * kept.astype(a.dtype)[None]
+    for i in range(count):
+        per_pivot = 1 / block[i][i]
+        a -= rows[i][:, None] * (rows[i] * per_pivot)[None]
+        for j in range(i + 1, count):
+            ratio = block[i][j] * per_pivot
+            rows[j] -= ratio * rows[i]
+            block[j] = [own - ratio * above for own, above in zip(block[j], block[i], strict=True)]
+    return a
 
 
 def _by_halves(a: Float[Array, "p p"]) -> Float[Array, "p p"]:

@@ -9,8 +9,10 @@ import functools
 import math
 import operator
 from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Shaped
@@ -21,6 +23,7 @@ from .shapes import Count
 LONG = 16**3
 LARGEST_SMALL = 15
 _FEW = 2
+_WRITTEN_OUT = 4  # ours: up to this size, a formula for each entry is faster than a loop
 
 
 def is_small(*sizes: int) -> bool:
@@ -93,8 +96,8 @@ def inverse_root(a: Float[Array, "i i"]) -> Float[Array, "i i"]:
     applying a⁻¹ once does not.
     """
     size = a.shape[0]
-    if size == 1:
-        return 1 / jnp.sqrt(a)
+    if size <= _WRITTEN_OUT:
+        return _inverse_root_by_entries(a)
     if not is_small(size):
         factor = lax.linalg.cholesky(a, symmetrize_input=False)
         return solve_triangular(factor, jnp.eye(size, dtype=a.dtype), lower=True)
@@ -109,3 +112,24 @@ def inverse_root(a: Float[Array, "i i"]) -> Float[Array, "i i"]:
         return set_step(done, row, k)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, jnp.zeros_like(given))[:, size:]
+
+
+def _inverse_root_by_entries(a: Float[Array, "i i"]) -> Float[Array, "i i"]:
+    """Gaussian elimination turns the identity into L⁻¹, where a = L D Lᵀ. Then M = D^−½ L⁻¹."""
+    size = len(a)
+    if size == 1:
+        return 1 / jnp.sqrt(a)
+    left = {(i, j): a[i, j] for i in range(size) for j in range(i, size)}
+    inverse: list[list[Any]] = np.eye(size, dtype=a.dtype).tolist()
+    for k in range(size - 1):
+        per_pivot = 1 / left[k, k]
+        for i in range(k + 1, size):
+            ratio = left[k, i] * per_pivot
+            left |= {(i, j): left[i, j] - ratio * left[k, j] for j in range(i, size)}
+            inverse[i][: k + 1] = [inverse[i][j] - ratio * inverse[k][j] for j in range(k + 1)]
+    scales = [1 / jnp.sqrt(left[i, i]) for i in range(size)]
+    entries = [
+        scales[i] * inverse[i][j] if j <= i else jnp.zeros((), a.dtype)
+        for i, j in np.ndindex(a.shape)
+    ]
+    return jnp.stack(entries).reshape(a.shape)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from ..small import LARGEST_SMALL, LONG
-from . import sums
+from . import logarithm, sums
 from .layout import Laid, Layout
 
 Rule = Callable[..., Laid | list[Laid]]
@@ -19,7 +19,7 @@ Rule = Callable[..., Laid | list[Laid]]
 _ELEMENTWISE = (
     "abs acos add add_any and asin atan atan2 bitcast_convert_type cbrt ceil clamp "
     "convert_element_type cos cosh div eq erf exp exp2 expm1 floor ge gt integer_pow is_finite le "
-    "log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh "
+    "log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh "
     "sqrt square sub tan tanh xor"
 ).split()
 _REDUCTIONS = {
@@ -72,6 +72,12 @@ def _elementwise(layout: Layout, equation: JaxprEqn, *operands: Laid) -> Laid:
     orders = {operand.order for operand in operands if operand.shape == shape}
     order = orders.pop() if len(orders) == 1 else layout.order(shape)
     return Laid(_bound(equation, *(operand.to(order) for operand in operands)), order)
+
+
+def _log(layout: Layout, equation: JaxprEqn, operand: Laid) -> Laid:
+    if operand.stored.dtype == np.float64 and operand.stored.size > LARGEST_SMALL:
+        return operand.holding(logarithm.log(operand.stored))
+    return _elementwise(layout, equation, operand)
 
 
 def _as_written(_: Layout, equation: JaxprEqn, *operands: Laid) -> Laid:
@@ -214,11 +220,27 @@ def _reduction(combine: sums.Combine, layout: Layout, equation: JaxprEqn, operan
     return sums.reduced(layout, combine, operand, equation.params["axes"])
 
 
-def _reduce(_: Layout, equation: JaxprEqn, *operands: Laid) -> list[Laid]:
+def _reduce(layout: Layout, equation: JaxprEqn, *operands: Laid) -> list[Laid]:
     first, axes = operands[0], equation.params["dimensions"]
+    if (combine := _of_twins(equation)) and sums.needs_no_twin(combine, first, axes):
+        found = sums.reduced(layout, combine, first, axes)
+        return [found.holding(combine(found.stored, start.stored)) for start in operands[2:]]
     stored = (operand.to(first.order) for operand in operands)
     results = _bound(equation, *stored, dimensions=tuple(sorted(first.places(axes))))
     return [first.without(axes, result) for result in results]
+
+
+def _of_twins(equation: JaxprEqn) -> sums.Combine | None:
+    """What `numerics.reductions` does to an array, where it reduces that beside itself."""
+    reducer = equation.params["jaxpr"]
+    reducer = getattr(reducer, "jaxpr", reducer)
+    if len(equation.outvars) != 2 or equation.invars[0] is not equation.invars[1]:
+        return None
+    for name, combine in (("add", lax.add), ("max", lax.max)):
+        expected = [(name, reducer.invars[at::2], [reducer.outvars[at]]) for at in (0, 1)]
+        if [(one.primitive.name, one.invars, one.outvars) for one in reducer.eqns] == expected:
+            return combine
+    return None
 
 
 def _dot(layout: Layout, equation: JaxprEqn, left: Laid, right: Laid) -> Laid:
@@ -236,6 +258,7 @@ RULES: dict[str, Rule] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "iota": _iota,
+    "log": _log,
     "pad": _pad,
     "reduce": _reduce,
     "reshape": _reshape,

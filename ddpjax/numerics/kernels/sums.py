@@ -33,13 +33,31 @@ def reduced(layout: Layout, combine: Combine, operand: Laid, axes: Sequence[int]
     return operand.without(axes, stored)
 
 
+def needs_no_twin(combine: Combine, operand: Laid, axes: Sequence[int]) -> bool:
+    """Whether XLA leaves the reduction whole even where it is of one array."""
+    array, places = operand.stored, operand.places(axes)
+    return _is_a_dot(combine, array, places) or _is_short(array, places)
+
+
+def _is_a_dot(combine: Combine, array: Array, axes: Sequence[int]) -> bool:
+    """Each call of a program allocates some buffers for each `reduce` in it, but none for a dot."""
+    is_sum = combine is lax.add and array.dtype in (np.float32, np.float64)
+    return is_sum and len(axes) == array.ndim and 0 < array.size < LONG
+
+
+def _is_short(array: Array, axes: Sequence[int]) -> bool:
+    return array.size < LONG and all(array.shape[axis] <= _WINDOW for axis in axes)
+
+
 def _slices(array: Array, axis: int) -> list[Array]:
     return [lax.index_in_dim(array, at, axis, keepdims=False) for at in range(array.shape[axis])]
 
 
 def _in_one_loop(combine: Combine, array: Array, axes: Sequence[int]) -> Array:
     start = _identity(combine, array.dtype)
-    if array.size < LONG and all(array.shape[axis] <= _WINDOW for axis in axes):
+    if _is_a_dot(combine, array, axes):
+        return lax.dot(array.ravel(), jnp.ones(array.size, array.dtype), precision="highest")
+    if _is_short(array, axes):
         return lax.reduce(array, start, combine, axes)
     # XLA leaves a reduction of two arrays whole.
     first, second = lax.reduce(
