@@ -1,6 +1,5 @@
 """One solve: the start, and then the iteration that suits the program."""
 
-import functools
 from types import ModuleType
 from typing import Any
 
@@ -35,12 +34,13 @@ def run(
     box, first, steps = (_begin_at_once if is_affine else _begin)(program, guess, stopping)
     setup = Setup(program.traits, box, first, stopping, until_feasible, smoothing)
     state = _first_state(program.shapes, setup)
-    iteration: Any = functools.partial(_kind(setup).iteration, program, setup)
+    singly = setup.traits.linear or verbose or staging.in_python()
+    iteration: Any = _kind(setup).iteration if singly else nonlinear.iterations
     if steps is not None and not smoothing:
         state = nonlinear.from_warm_start(state, steps)
 
     def body(state: Any) -> Any:
-        state = iteration(state)
+        state = iteration(program, setup, state)
         if verbose:
             show(state.iterate.history, state.iterate.iteration)
         return state

@@ -1,8 +1,9 @@
 """The iteration for a nonlinear program: a regular step, or restoration where those fail."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from ....flat.program import Point, Program
 from ....numerics import staging
@@ -55,6 +56,12 @@ class _Next(NamedTuple):
     regular: Flag
 
 
+class _Turn(NamedTuple):
+    state: State
+    known: tuple[Any, ...]  # `Local`, but for the box and the point
+    following: _Next
+
+
 def first(setup: Setup, iterate: Iterate) -> State:
     zero = jnp.zeros_like(setup.first.barrier)
     return State(iterate, Safeguards.first(setup.first.barrier), Restoration.idle(zero), zero + 1)
@@ -71,21 +78,47 @@ def _first_point(point: Point, steps: ActiveSetSteps) -> Point:
 
 
 def iteration(program: Program, setup: Setup, state: State) -> State:
-    point, steps = state.iterate.point, state.active_set
+    return _rare_steps(program, setup, _regular_step(program, setup, state))
+
+
+def iterations(program: Program, setup: Setup, state: State) -> State:
+    """Up to and with the first that is not regular.
+
+    The rare steps are long, and may call a library. A loop without them fits in one kernel.
+    """
+
+    def goes_on(turn: _Turn) -> Flag:
+        return turn.following.regular & turn.state.iterate.running
+
+    blank = staging.blank(_regular_step, program, setup, state)
+    first = _Turn(state, blank.known, blank.following._replace(regular=jnp.bool_(True)))
+    last = lax.while_loop(goes_on, lambda turn: _regular_step(program, setup, turn.state), first)
+    return _rare_steps(program, setup, last)
+
+
+def _regular_step(program: Program, setup: Setup, state: State) -> _Turn:
+    """Examine the iterate, and take that step if it follows."""
+    point = state.iterate.point
     expansion = expand(program, point.w, point.y, state.loss_weight)
     iterate, measures, following = _examined(setup, state, expansion)
-    state, local = state._replace(iterate=iterate), Local(setup.box, point, expansion, *measures)
+    local = Local(setup.box, point, expansion, *measures)
+    iterate, guards = staging.cond(
+        following.regular,
+        lambda: step(program, setup, iterate, local, state.guards),
+        lambda: (iterate, state.guards),
+    )
+    return _Turn(state._replace(iterate=iterate, guards=guards), local[2:], following)
 
-    def regular() -> State:
-        iterate, guards = step(program, setup, state.iterate, local, state.guards)
-        return state._replace(iterate=iterate, guards=guards)
+
+def _rare_steps(program: Program, setup: Setup, turn: _Turn) -> State:
+    state, known, following = turn
+    local = Local(setup.box, state.iterate.point, *known)
 
     def restore(state: State) -> State:
         point, after = restoration.step(program, setup, local, state.restoration)
         return _after_restoration(setup, state, point, after, local.loss)
 
-    state = staging.cond(following.regular, regular, lambda: state)
-    if steps is not None:
+    if state.active_set is not None:
         state = staging.when(
             following.on_active_set, lambda state: _on_active_set(setup, state, local), state
         )
