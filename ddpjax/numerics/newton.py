@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from . import riccati
+from . import narrow, riccati
 from .riccati import Dynamics, Factor
 from .shapes import Constraints, Flag, Hessians, Losses, Scalar, Variables
 from .small import matvec, transposed_matmul, vecmat
@@ -166,7 +166,8 @@ def _solve(
         gradient = gradient + topology.by_row(vecmat(pull, system.rows), n)
     if system.row_softness is not None:
         gradient = jnp.pad(gradient, ((0, 0), (0, n)))
-    dw, dy = riccati.solve(system.dynamics, system.factor, gradient, residuals[:, :n])
+    sweeps = narrow.solve if narrow.suits(system.dynamics) else riccati.solve
+    dw, dy = sweeps(system.dynamics, system.factor, gradient, residuals[:, :n])
     dw = dw[:, :size]
     if system.rows is None:
         return dw, dy

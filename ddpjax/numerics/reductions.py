@@ -1,8 +1,8 @@
 """Sums and maxima over a horizon, in one pass.
 
 On the CPU, XLA splits an ordinary long reduction into three kernels and stores its operand first.
-It leaves a reduction of several arrays whole, fused with the code that makes them, so these
-always reduce at least two.
+It leaves a reduction of several arrays whole, fused with the code that makes them, so a long array
+is reduced beside itself. A short one is not, as each call allocates buffers for each such array.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,30 +12,38 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from .small import LONG
+
+WINDOW = 32  # XLA splits a reduction along a longer axis into a tree of windows
+
+
+def stays_whole(array: Array, axes: Sequence[int]) -> bool:
+    """Whether XLA neither splits the reduction of this array alone, nor calls a library for it."""
+    return array.size < LONG and all(array.shape[axis] <= WINDOW for axis in axes)
+
 
 def largest(array: Float[Array, "..."], axis: int | None = None) -> Array:
     """max(0, array.max(axis)). A NaN counts as largest once `abs` has cleared its sign."""
-    bits = _as_bits(array)
-    return lax.bitcast_convert_type(lax.max(*_together(lax.max, (bits, bits), axis)), array.dtype)
+    found = each_largest(*_with_twin(array, axis), axis=axis)
+    return jnp.maximum(found[0], found[-1])
 
 
-def each_largest(*arrays: Float[Array, "..."]) -> list[Array]:
-    """`largest` of two or more arrays of one shape."""
-    found = _together(lax.max, list(map(_as_bits, arrays)), None)
-    return [lax.bitcast_convert_type(bits, arrays[0].dtype) for bits in found]
+def each_largest(*arrays: Float[Array, "..."], axis: int | None = None) -> list[Array]:
+    """`largest` of arrays of one shape.
 
-
-def _as_bits(array: Float[Array, "..."]) -> Array:
-    """Positive floats are ordered as their bits are, and a maximum of integers vectorises."""
-    return lax.bitcast_convert_type(array, f"int{8 * array.dtype.itemsize}")
+    Positive floats are ordered as their bits are, and a maximum of integers vectorises.
+    """
+    dtype = arrays[0].dtype
+    bits = [lax.bitcast_convert_type(array, f"int{8 * dtype.itemsize}") for array in arrays]
+    return [lax.bitcast_convert_type(found, dtype) for found in _together(lax.max, bits, axis)]
 
 
 def total(array: Float[Array, "..."]) -> Array:
     """The sum, for uses that can bear the rounding of one long chain of additions."""
     if array.size * jnp.finfo(array.dtype).eps > 1e-2:
         return array.sum()
-    first, second = _together(lax.add, (array, array), None)
-    return 0.5 * (first + second)
+    found = _together(lax.add, _with_twin(array, None), None)
+    return 0.5 * (found[0] + found[-1])
 
 
 def all_finite(*arrays: Float[Array, "..."]) -> Array:
@@ -46,6 +54,14 @@ def all_finite(*arrays: Float[Array, "..."]) -> Array:
     return found
 
 
+def _with_twin(array: Array, axis: int | None) -> list[Array]:
+    return [array] * (1 if stays_whole(array, _axes(array, axis)) else 2)
+
+
+def _axes(array: Array, axis: int | None) -> Sequence[int]:
+    return range(array.ndim) if axis is None else (axis,)
+
+
 def _together(
     combine: Callable[[Array, Array], Array], arrays: Sequence[Array], axis: int | None
 ) -> Sequence[Array]:
@@ -53,5 +69,5 @@ def _together(
         tuple(arrays),
         tuple(np.zeros((), array.dtype) for array in arrays),
         lambda left, right: tuple(map(combine, left, right)),
-        range(arrays[0].ndim) if axis is None else (axis,),
+        _axes(arrays[0], axis),
     )

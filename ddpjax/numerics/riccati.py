@@ -31,8 +31,6 @@ from .small import (
 from .topology import Expectation, Topology
 
 Result = TypeVar("Result")
-import os
-_NARROW = int(os.environ.get("NARROW",5))
 
 
 class Dynamics(NamedTuple):
@@ -74,9 +72,15 @@ def solve(
     dynamics: Dynamics, factor: Factor, gradient: Trajectory, offsets: States
 ) -> tuple[Trajectory, States]:
     """The minimiser w and the multipliers of the dynamics."""
-    if dynamics.topology.branches is None and sum(dynamics.control.shape[1:]) <= _NARROW:
-        return _solve_in_closed_loop(dynamics, factor, gradient, offsets)
     return _sweep(_solve, dynamics, factor, gradient, offsets)
+
+
+def first_state(factor: Factor, slope: State) -> State:
+    """Zero but for its free entries, which minimise the value that has this slope."""
+    if (root := factor.start_root) is None:
+        return jnp.zeros_like(slope)
+    chosen = -vecmat(matvec(root, slope[-len(root) :]), root)
+    return jnp.pad(chosen, (len(slope) - len(root), 0))
 
 
 def _sweep(function: Callable[..., Result], dynamics: Dynamics, *arguments: Any) -> Result:
@@ -196,7 +200,6 @@ def _solve(
 ) -> tuple[Trajectory, States]:
     n, topology = offsets.shape[1], dynamics.topology
     steps = jnp.arange(gradient.shape[0], dtype=jnp.int32)
-    start = jnp.zeros(n, gradient.dtype)
 
     def pulls(next_slope: State, inputs: tuple[Any, ...]) -> tuple[State, Any]:
         t, g, offset, next_curvature, root, coupling = inputs
@@ -224,46 +227,16 @@ def _solve(
 
     inputs = steps, gradient, offsets, *factor[:3]
     if topology.branches is None:
-        slope, kept = lax.scan(along_chain, start, inputs, reverse=True)
+        slope, kept = lax.scan(along_chain, jnp.zeros(n, gradient.dtype), inputs, reverse=True)
     else:
         own = Expectation.at(
             topology.branches, _of_states(topology, gradient[:, :n]), len(steps) - 1
         )
         slopes, kept = lax.scan(along_tree, own, inputs, reverse=True)
         slope = slopes.by_state[0]
-    if factor.start_root is not None:
-        chosen = -vecmat(matvec(factor.start_root, slope[-topology.free :]), factor.start_root)
-        start = jnp.concatenate([start[: -topology.free], chosen])
+    start = first_state(factor, slope)
     w, y = topology.forward(forward, start, (steps, *kept, offsets, *factor[:3]))
     if topology.branches is None:
         return w, y
     states = jnp.concatenate([start[None], w[: -topology.ends, :n]])
     return jnp.concatenate([topology.padded(states)[:-1], w[:, n:]], 1), y
-
-
-def _solve_in_closed_loop(dynamics, factor, gradient, offsets):
-    n, topology = offsets.shape[1], dynamics.topology
-    curvature, root, coupling, start_root = factor
-    a = jnp.eye(n, dtype=gradient.dtype)[None] if dynamics.state is None else dynamics.state
-    a, b = (one if len(one) == 1 else topology.padded(one) for one in (a, dynamics.control))
-    mv=lambda a,v: vecmat(v,a.mT)
-    closed = a - transposed_matmul(b.mT, transposed_matmul(root, coupling))
-    pull = mv(curvature, offsets)
-    own = gradient[:, :n] + vecmat(pull, closed) - vecmat(mv(root, gradient[:, n:]), coupling)
-    start = jnp.zeros(n, gradient.dtype)
-    slope, next_slopes = as_one_kernel(functools.partial(_recurrence, True), closed, own, start)
-    if start_root is not None:
-        chosen = -vecmat(matvec(start_root, slope[-topology.free :]), start_root)
-        start = jnp.concatenate([start[: -topology.free], chosen])
-    on_control = mv(root, gradient[:, n:] + vecmat(next_slopes + pull, b))
-    last, x = as_one_kernel(functools.partial(_recurrence, False), closed.mT, offsets - mv(b, vecmat(on_control, root)), start)
-    u = -vecmat(on_control + mv(coupling, x), root)
-    return jnp.concatenate([x, u], 1), next_slopes + mv(curvature, jnp.concatenate([x[1:], last[None]]))
-
-
-def _recurrence(reverse, matrices, offsets, start):
-    def advance(x, step):
-        return step[1] + vecmat(x, step[0]), x
-
-    return lax.scan(advance, start, (matrices, offsets), reverse=reverse, unroll=4)
-import functools

@@ -220,27 +220,11 @@ def _reduction(combine: sums.Combine, layout: Layout, equation: JaxprEqn, operan
     return sums.reduced(layout, combine, operand, equation.params["axes"])
 
 
-def _reduce(layout: Layout, equation: JaxprEqn, *operands: Laid) -> list[Laid]:
+def _reduce(_: Layout, equation: JaxprEqn, *operands: Laid) -> list[Laid]:
     first, axes = operands[0], equation.params["dimensions"]
-    if (combine := _of_twins(equation)) and sums.needs_no_twin(combine, first, axes):
-        found = sums.reduced(layout, combine, first, axes)
-        return [found.holding(combine(found.stored, start.stored)) for start in operands[2:]]
     stored = (operand.to(first.order) for operand in operands)
     results = _bound(equation, *stored, dimensions=tuple(sorted(first.places(axes))))
     return [first.without(axes, result) for result in results]
-
-
-def _of_twins(equation: JaxprEqn) -> sums.Combine | None:
-    """What `numerics.reductions` does to an array, where it reduces that beside itself."""
-    reducer = equation.params["jaxpr"]
-    reducer = getattr(reducer, "jaxpr", reducer)
-    if len(equation.outvars) != 2 or equation.invars[0] is not equation.invars[1]:
-        return None
-    for name, combine in (("add", lax.add), ("max", lax.max)):
-        expected = [(name, reducer.invars[at::2], [reducer.outvars[at]]) for at in (0, 1)]
-        if [(one.primitive.name, one.invars, one.outvars) for one in reducer.eqns] == expected:
-            return combine
-    return None
 
 
 def _dot(layout: Layout, equation: JaxprEqn, left: Laid, right: Laid) -> Laid:

@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..small import LONG
+from ..reductions import WINDOW, stays_whole
 from .layout import Laid, Layout
 
 Combine = Callable[[Any, Any], Array]
 
-# XLA splits a reduction along a longer axis into a tree of windows.
-_WINDOW = 32
 # A reduction of so few elements is written out, and then fuses with what uses it.
 _TINY = 16
 
@@ -25,28 +23,12 @@ def reduced(layout: Layout, combine: Combine, operand: Laid, axes: Sequence[int]
     terms = math.prod(stored.shape[place] for place in places)
     time = layout.time_axis(operand.shape)
     by_step = time is not None and time not in axes and operand.order[-1] == time
-    if terms and (stored.size <= _TINY or (by_step and terms <= _WINDOW)):
+    if terms and (stored.size <= _TINY or (by_step and terms <= WINDOW)):
         for place in reversed(places):
             stored = functools.reduce(combine, _slices(stored, place))
     else:
         stored = _in_one_loop(combine, stored, places)
     return operand.without(axes, stored)
-
-
-def needs_no_twin(combine: Combine, operand: Laid, axes: Sequence[int]) -> bool:
-    """Whether XLA leaves the reduction whole even where it is of one array."""
-    array, places = operand.stored, operand.places(axes)
-    return _is_a_dot(combine, array, places) or _is_short(array, places)
-
-
-def _is_a_dot(combine: Combine, array: Array, axes: Sequence[int]) -> bool:
-    """Each call of a program allocates some buffers for each `reduce` in it, but none for a dot."""
-    is_sum = combine is lax.add and array.dtype in (np.float32, np.float64)
-    return is_sum and len(axes) == array.ndim and 0 < array.size < LONG
-
-
-def _is_short(array: Array, axes: Sequence[int]) -> bool:
-    return array.size < LONG and all(array.shape[axis] <= _WINDOW for axis in axes)
 
 
 def _slices(array: Array, axis: int) -> list[Array]:
@@ -55,9 +37,7 @@ def _slices(array: Array, axis: int) -> list[Array]:
 
 def _in_one_loop(combine: Combine, array: Array, axes: Sequence[int]) -> Array:
     start = _identity(combine, array.dtype)
-    if _is_a_dot(combine, array, axes):
-        return lax.dot(array.ravel(), jnp.ones(array.size, array.dtype), precision="highest")
-    if _is_short(array, axes):
+    if stays_whole(array, axes):
         return lax.reduce(array, start, combine, axes)
     # XLA leaves a reduction of two arrays whole.
     first, second = lax.reduce(

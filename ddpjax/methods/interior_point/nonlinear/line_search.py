@@ -126,8 +126,10 @@ def search(
     """Try the full step, then correct it for curvature, then shorten it."""
 
     def attempt(last: Attempt) -> Attempt:
-        found = staging.when(
-            last.fresh, lambda _: direction(local, system, last.targets, last.residuals), last.kept
+        found = staging.cond(
+            last.fresh,
+            lambda: direction(local, system, last.targets, last.residuals),
+            lambda: last.kept,
         )
         length, line = _on_line(setup, local, aim, last, found)
         trial = evaluate(program, local.box, system.factor, line)

@@ -36,11 +36,11 @@ def step(
     iterate, factorised = _factorised(setup, iterate, local, guards)
     system, shift, free, blank, no_targets = factorised
 
-    def predictor(_: Direction) -> Direction:
+    def predictor() -> Direction:
         return direction(local, system, no_targets, local.expansion.residuals)
 
     def move() -> tuple[Iterate, Safeguards]:
-        affine = staging.when(free, predictor, blank) if setup.traits.bounded else blank
+        affine = staging.cond(free, predictor, lambda: blank) if setup.traits.bounded else blank
         crushed, aim, first = _aimed(setup, iterate.no_interior, local, guards, shift, free, affine)
         last = line_search.search(program, setup, local, system, aim, first)
         point, after = _moved(local, guards, shift, free, aim, last)
