@@ -84,7 +84,8 @@ def as_one_program(request: Request) -> Solution:
     else:
         solution, result = member_by_member(solved, frozen)
     fields = _differentiable(request, result, _fields(request, solution))
-    return dataclasses.replace(solution, **{"held_params": _held(request.data.params)} | fields)
+    fields.setdefault("held_params", _held(request.data.params))
+    return dataclasses.replace(solution, **fields)
 
 
 def _held(params: PyTree) -> Partition | None:

@@ -4,7 +4,7 @@ With the closed loop F = A + B β, each sweep is one product a step:
 
     vₜ = Fₜᵀ vₜ₊₁ + (what the gradient and the offsets add),   xₜ₊₁ = Fₜ xₜ + Bₜ αₜ + cₜ
 
-All else is done for the whole horizon at once. That takes more arithmetic, so it suits few variables.
+All else is done for the whole horizon at once. That is more arithmetic, so it suits few variables.
 """
 
 import jax.numpy as jnp

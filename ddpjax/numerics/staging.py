@@ -106,7 +106,8 @@ def _staged(function: Function, worth_optimising: int) -> Function:
 
 def _signature(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array):
-        return leaf.shape, leaf.dtype, leaf.weak_type, leaf.committed and leaf.sharding
+        weak = getattr(leaf, "weak_type", False)  # a random key has none
+        return leaf.shape, leaf.dtype, weak, leaf.committed and leaf.sharding
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, False, False
     return type(leaf)

@@ -58,7 +58,10 @@ def loops(x, a):
         state = jnp.tanh(step[1] @ state + step[0] * x[0])
         return state, (state, jnp.outer(state, step[0]))
 
-    scans = [lax.scan(advance, x[0], (x, a), reverse=reverse) for reverse in (False, True)]
+    scans = [
+        lax.scan(advance, x[0], (x, a), reverse=reverse, unroll=unroll)
+        for reverse, unroll in ((False, 1), (True, 1), (False, 2), (True, 4))
+    ]
     halved = lax.while_loop(lambda x: x.max() > 0.1, lambda x: x / 2 - a[:, 0] ** 2, x)
     return scans, halved, lax.switch(x[0].argmin(), [jnp.cos, lambda a: a.mT, lambda _: a], a)
 
@@ -117,6 +120,16 @@ def test_a_restated_program_gives_the_same_values(program, horizon):
 @pytest.mark.parametrize("program", [elementwise, products, loops])
 def test_single_precision_stays_single(program):
     check(program, inputs_of(25, np.float32), 25, 1e-4)
+
+
+def test_the_logarithm_is_within_two_units_of_the_last_place():
+    draw, tiny = np.random.default_rng(0).uniform, np.finfo(float).tiny
+    ranges = np.exp(draw(-708, 709, 9999)), draw(0.4, 2.5, 9999), 1 + draw(-1e-9, 1e-9, 99)
+    edges = [1, 2, 0.5**0.5, 2**0.5, tiny, 1.7e308, 0, -0.0, -1, np.inf, -np.inf, np.nan, -np.nan]
+    x = np.concatenate([*ranges, edges])
+    (found,) = jax.jit(kernels.restated(jax.make_jaxpr(jnp.log)(x), len(x)))([x])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, np.log(x), rtol=2 * np.finfo(float).eps)
 
 
 def test_an_axis_that_is_mistaken_for_time_changes_no_value():

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import pytest
 from numpy.testing import assert_allclose
 
@@ -28,6 +29,30 @@ def test_a_small_solve_under_jit_is_restated(name, monkeypatch):
     jax.jit(ddpjax.solve).trace(case.problem(), case.guess)
     jax.clear_caches()
     assert found and all(found)
+
+
+def test_params_of_any_kind_pass_through_a_solve_and_its_derivative():
+    """The least of Σ (p − target)² + (size − 2)², where the steps must add up to `size`."""
+
+    def solved(target):
+        params = {"target": target, "size": 1.0, "steps": 3, "on": True, "name": "a"}
+        params["key"] = jax.random.key(0)
+        problem = ddpjax.Problem(
+            loss=lambda x, p, t, given: given["on"] * jnp.sum((p - given["target"]) ** 2),
+            transition=lambda x, p, t, given: x + p,
+            initial_state=[0.0],
+            horizon=3,
+            terminal_loss=lambda x, given: (given["size"] - 2) ** 2,
+            terminal_equality=lambda x, given: x - given["size"],
+            params=params,
+            free_params={"size": None},
+        )
+        found = ddpjax.solve(problem, jnp.zeros((3, 1))).params
+        return found["size"], found["steps"]
+
+    (size, steps), slope = jax.jit(jax.value_and_grad(solved, has_aux=True))(1.0)
+    assert_allclose([size, steps, slope], [2.25, 3, 0.75], rtol=1e-7)
+    assert_allclose(solved(1.0), [2.25, 3], rtol=1e-7)
 
 
 def test_two_restated_solves_in_one_program_match_plain_ones():

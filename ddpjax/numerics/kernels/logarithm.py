@@ -1,7 +1,5 @@
 """A double-precision logarithm that vectorises. XLA calls the C library for each entry."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,8 +15,9 @@ def log(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF) >> _MANTISSA_BITS
     f = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), np.float64)
     s = (f - 1) / (f + 1)
-    coefficients = [2 / (2 * k + 1) for k in range(_TERMS, 0, -1)]
-    tail = functools.reduce(lambda total, term: total * (s * s) + term, coefficients) * (s * s)
+    square, tail = s * s, jnp.zeros_like(s)
+    for k in range(_TERMS, 0, -1):
+        tail = (tail + 2 / (2 * k + 1)) * square
     # 2s = (f − 1) − s (f − 1), of which the larger part is exact.
     found = exponent.astype(np.int32).astype(x.dtype) * np.log(2) + ((f - 1) - s * (f - 1 - tail))
     # The CPU's kernels take subnormal numbers for 0.
