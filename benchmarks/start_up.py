@@ -34,6 +34,8 @@ for one in case, edited:
 
 def _run(checkout, *arguments, **environment):
     environment = {**os.environ, "PYTHONPATH": str(checkout), **environment}
+    # Without its bytecode, importing JAX alone would take longer than a repeated command.
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     return subprocess.run(
         [sys.executable, *arguments], check=True, capture_output=True, cwd=checkout, env=environment
     ).stdout
