@@ -76,7 +76,7 @@ def _shape_preserving(x: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
         for end, inner in (0, 1), (-1, -2):  # a parabola's slope, unless that would overshoot
             reach = widths[end] / (widths[end] + widths[inner])
             slope = secants[end] + reach * (secants[end] - secants[inner])
-            slopes[end] = np.clip(slope, *sorted([0, 3 * secants[end]]))
+            slopes[end] = np.clip(slope, min(3 * secants[end], 0), max(3 * secants[end], 0))
     at = np.linspace(x[0], x[-1], count)
     cell = np.minimum(np.searchsorted(x, at, "right"), len(x) - 1) - 1
     gone, secant = at - x[cell], secants[cell]
