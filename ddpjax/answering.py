@@ -64,12 +64,9 @@ def solved(request: Request) -> tuple[Solution, Result]:
     program, stated, guess, stopping, flaws = _prepared(request)
     result = request.method.run(program, guess, stopping, request.settings.verbose)
     solution, faulty = _solution(request, program, stated, result, flaws)
-    # Apart from the solve, so that outside `jit` it is not even compiled until it is needed. Its
-    # inputs are carried, or the kernels would take it for work that no turn changes.
-    known = request, program, stated, result, solution.status
-    found, _ = staging.when(
-        faulty, lambda carry: (_fault(*carry[1]), carry[1]), (solution.fault, known)
-    )
+    # Apart from the solve, so that outside `jit` it is not even compiled until it is needed.
+    diagnosed = functools.partial(_fault, request, program, stated, result, solution.status)
+    found = staging.cond(faulty, diagnosed, lambda: solution.fault)
     return dataclasses.replace(solution, fault=found), result
 
 

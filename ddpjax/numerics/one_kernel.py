@@ -24,9 +24,9 @@ _REDUCTIONS = frozenset("reduce_sum reduce_max reduce_min reduce_and reduce_or".
 _PLAIN = _REDUCTIONS | frozenset(
     "abs add and bitcast_convert_type broadcast_in_dim concatenate cond convert_element_type "
     "custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice eq ge gt integer_pow "
-    "iota is_finite jit le lt max min mul ne neg not optimization_barrier or pad platform_index "
-    "pow reduce reshape rsqrt scan select_n sign slice split sqrt squeeze stack sub transpose "
-    "unstack while xla_metadata_call".split()
+    "iota is_finite jit le lt max min mul name ne neg not optimization_barrier or pad "
+    "platform_index pow reduce reshape rsqrt scan select_n sign slice split sqrt squeeze stack sub "
+    "transpose unstack while xla_metadata_call".split()
 )
 
 

@@ -47,11 +47,8 @@ def total(array: Float[Array, "..."]) -> Array:
 
 
 def all_finite(*arrays: Float[Array, "..."]) -> Array:
-    found = jnp.bool_(True)
-    for array in arrays:
-        flaws = jnp.where(jnp.isfinite(array), jnp.zeros((), array.dtype), 1)
-        found &= largest(flaws) == 0
-    return found
+    """No sum of entries so scaled can overflow, so it is finite just if they all are."""
+    return jnp.isfinite(sum(total(array * (0.5 / max(array.size, 1))) * 0 for array in arrays))
 
 
 def _with_twin(array: Array, axis: int | None) -> list[Array]:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -25,6 +26,7 @@ from .small import (
     matmul,
     matvec,
     set_step,
+    stored,
     transposed_matmul,
     vecmat,
 )
@@ -121,6 +123,7 @@ def _eliminate(
         relief = transposed_matmul(coupling, coupling)
     curvature = _above_rounding(q_xx, n + m) - relief
     if n > 1 and (dynamics.state is not None or hessian is not None):
+        curvature = stored(curvature)
         curvature = 0.5 * (curvature + curvature.T)
     return curvature, root, coupling
 
@@ -192,7 +195,7 @@ def _of_states(topology: Topology, rows: States) -> Float[Array, "stages+1 n"]:
 def _above_rounding(block: Float[Array, "size size"], terms: int) -> Float[Array, "size size"]:
     """Raise the diagonal by its rounding error, so that cancellation cannot fake concavity."""
     margin = (terms + 2) * jnp.finfo(block.dtype).eps
-    return jnp.where(jnp.eye(len(block), dtype=bool), block + margin * jnp.abs(block), block)
+    return block + margin * np.eye(len(block), dtype=block.dtype) * jnp.abs(block)
 
 
 def _solve(

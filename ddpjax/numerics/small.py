@@ -14,6 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Shaped
 
@@ -24,6 +25,20 @@ LONG = 16**3
 LARGEST_SMALL = 15
 _FEW = 2
 _WRITTEN_OUT = 4  # ours: up to this size, a formula for each entry is faster than a loop
+
+
+STORED = "ddpjax.stored"
+
+
+
+
+
+def stored(a: Float[Array, "i j"]) -> Float[Array, "i j"]:
+    """The same matrix, which a kernel computes in a loop of its own.
+
+    Fused with a transposition or a concatenation, it would be computed one entry at a time.
+    """
+    return checkpoint_name(a, STORED) if len(a) > _WRITTEN_OUT else a
 
 
 def is_small(*sizes: int) -> bool:
@@ -73,7 +88,9 @@ def vecmat(v: Float[Array, "... i"], a: Float[Array, "... i j"]) -> Float[Array,
 
 
 def add_diagonal(a: Float[Array, "i i"], diagonal: Float[Array, " i"]) -> Float[Array, "i i"]:
-    return jnp.where(jnp.eye(a.shape[-1], dtype=bool), a + diagonal[None, :], a)
+    if len(a) > _WRITTEN_OUT:  # A choice between entries would not vectorise.
+        return a + np.eye(len(a), dtype=a.dtype) * diagonal[None, :]
+    return jnp.where(jnp.eye(len(a), dtype=bool), a + diagonal[None, :], a)
 
 
 def diagonal_of(a: Float[Array, "... i i"]) -> Float[Array, "... i"]:
@@ -103,7 +120,7 @@ def inverse_root(a: Float[Array, "i i"]) -> Float[Array, "i i"]:
         return solve_triangular(factor, jnp.eye(size, dtype=a.dtype), lower=True)
 
     # Cholesky's rows, one at a time. Beside them the identity turns into M.
-    given = jnp.concatenate([a, jnp.eye(size, dtype=a.dtype)], 1)
+    given = jnp.concatenate([stored(a), jnp.eye(size, dtype=a.dtype)], 1)
 
     def eliminate(k: Count, done: Float[Array, "i 2*i"]) -> Array:
         above = lax.dynamic_slice_in_dim(done, k, 1, 1, allow_negative_indices=False)

@@ -173,6 +173,11 @@ def when(condition: Flag, update: Callable[[Carry], Carry], carry: Carry) -> Car
     )[1]
 
 
+def holds_too(cheap: Flag, dear: Callable[[], Flag]) -> Flag:
+    """`cheap & dear()` within a staged function, which tests `dear` only if it matters."""
+    return lax.cond(cheap, dear, lambda: jnp.bool_(False))
+
+
 def select(condition: Flag, chosen: Carry, otherwise: Carry) -> Carry:
     """`jnp.where` over a pytree."""
     return jax.tree.map(lambda new, old: jnp.where(condition, new, old), chosen, otherwise)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from ...numerics.reductions import largest, total
 from ...numerics.shapes import Constraints, Flag, Scalar, Variables
+from ...numerics.staging import holds_too
 from .direction import Local
 from .start import Start
 
@@ -37,7 +37,7 @@ def proves_infeasible(local: Local, y: Constraints, reach: float, tol: Scalar) -
         fall = total(jnp.abs(slope) * jnp.minimum(room, reach * scales.size))
         return violation - fall > jnp.maximum(CERTIFICATES.farkas_margin * violation, noise)
 
-    return lax.cond(violation > noise, holds, lambda: jnp.bool_(False))
+    return holds_too(violation > noise, holds)
 
 
 def is_ray(local: Local, first: Start, reached: Variables, stagnant: Flag) -> Flag:
@@ -59,15 +59,20 @@ def is_ray(local: Local, first: Start, reached: Variables, stagnant: Flag) -> Fl
         unhindered = jnp.maximum(_approach(local, scaled), drift) < allowed
         return unhindered & (fall > CERTIFICATES.ray_descent * slight * length)
 
-    return lax.cond(length > 1, holds, lambda: jnp.bool_(False))
+    return holds_too(length > 1, holds)
 
 
 def diverges(local: Local, first: Start, fall: Scalar) -> Flag:
     """Whether the objective's `fall` comes from controls that grow where no bound awaits them."""
     far = float(jnp.finfo(fall.dtype).eps) ** -CERTIFICATES.divergence_exponent
-    travelled = (local.point.w - first.point.w) / first.scale[None]
-    unhindered = _approach(local, travelled) < CERTIFICATES.divergence_margin * far
-    return (_longest_choice(local, travelled) > far) & unhindered & (fall > first.loss_unit)
+
+    def travelled() -> Variables:
+        return (local.point.w - first.point.w) * (1 / first.scale)[None]
+
+    return holds_too(
+        (_longest_choice(local, travelled()) > far) & (fall > first.loss_unit),
+        lambda: _approach(local, travelled()) < CERTIFICATES.divergence_margin * far,
+    )
 
 
 def _longest_choice(local: Local, step: Variables) -> Scalar:

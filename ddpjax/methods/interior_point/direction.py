@@ -54,6 +54,12 @@ class Direction(NamedTuple):
         zero = jnp.zeros((), point.w.dtype)
         return cls(jax.tree.map(jnp.zeros_like, point), zero, zero)
 
+    @property
+    def reach(self) -> Scalar:
+        """α_p · α_d, of the longest steps within the bounds."""
+        primal, dual = (fraction_to_boundary(rate, 1.0) for rate in self[1:])
+        return primal * dual
+
 
 def factorise(
     local: Local,
@@ -117,14 +123,19 @@ def direction(
     return Direction(Point(dw, dy, dz), *each_largest(-relative, shrinkage))
 
 
-def mehrotra(local: Local, affine: Direction) -> tuple[Scalar, Sides]:
-    """From the predictor, which aims straight at the optimum: σμ, and the corrector's term."""
+def mehrotra(local: Local, affine: Direction) -> Scalar:
+    """σμ, from the predictor, which aims straight at the optimum."""
     primal, dual = (fraction_to_boundary(rate, 1.0) for rate in affine[1:])
     moved = local.box.both_sides(affine.step.w)
     reached = total((local.distances + primal * moved) * (local.point.z + dual * affine.step.z))
     measure = local.duality_measure
     ratio = jnp.clip(reached / local.box.total / jnp.where(measure > 0, measure, 1), 0, 1)
-    return measure * ratio**CENTRING_EXPONENT, moved * affine.step.z
+    return measure * ratio**CENTRING_EXPONENT
+
+
+def corrector_term(local: Local, affine: Direction) -> Sides:
+    """What the linearised products of distances and multipliers miss of the predictor's step."""
+    return local.box.both_sides(affine.step.w) * affine.step.z
 
 
 def advance(local: Local, step: Point, primal: Scalar, dual: Scalar, on_y: Scalar) -> Point:

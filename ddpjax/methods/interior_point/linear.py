@@ -15,7 +15,16 @@ from ...numerics.reductions import all_finite
 from ...numerics.shapes import Constraints, Count, Flag, Scalar, Sides
 from ...numerics.staging import in_python, select, staged
 from .certificates import is_ray, proves_infeasible
-from .direction import CORRECTOR_MARGIN, Direction, Local, advance, direction, factorise, mehrotra
+from .direction import (
+    CORRECTOR_MARGIN,
+    Direction,
+    Local,
+    advance,
+    corrector_term,
+    direction,
+    factorise,
+    mehrotra,
+)
 from .iteration import Iterate, Setup, examine, judged
 from .no_interior import is_crushed, left_open
 
@@ -111,11 +120,10 @@ def step(
         return least, jnp.zeros_like(local.distances), residuals
 
     def corrector(affine: Direction) -> tuple[Scalar, Sides, Constraints]:
-        barrier, term = mehrotra(local, affine)
+        barrier, term = mehrotra(local, affine), corrector_term(local, affine)
         term = jnp.where(local.duality_measure > CORRECTOR_MARGIN * least, term, 0)
         # The term is that of a full step, and after a short one it can throw the iterate far off.
-        reach = fraction_to_boundary(affine[1], 1.0) * fraction_to_boundary(affine[2], 1.0)
-        term *= jnp.where(reach < LINEAR.short_predictor, reach, 1)
+        term *= jnp.where(affine.reach < LINEAR.short_predictor, affine.reach, 1)
         barrier = jnp.maximum(barrier, least)
         return barrier, barrier - term, residuals - left_open(setup, local, crushed, barrier)
 

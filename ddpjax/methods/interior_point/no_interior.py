@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from ...numerics.reductions import largest, total
 from ...numerics.shapes import Constraints, Flag, Scalar
+from ...numerics.staging import holds_too
 from .direction import Local
 from .iteration import Setup
 
@@ -38,15 +39,20 @@ NO_INTERIOR = NoInteriorSettings()
 def is_crushed(setup: Setup, local: Local) -> Flag:
     """Large multipliers that press on open residuals, which are far ahead of the barrier."""
     scales, c = local.optimality.scales, local.expansion.residuals
-    steepest = largest(jnp.abs(local.box.free(local.expansion.gradient)) * scales.size)
-    large = scales.largest_multiplier > NO_INTERIOR.large_multiplier * (steepest + scales.loss)
-    ahead = total(jnp.abs(c)) * setup.first.barrier < NO_INTERIOR.ahead * (
-        total(jnp.abs(setup.first.residuals)) * local.duality_measure
-    )
-    ahead &= setup.traits.linear_constraints | (
-        local.optimality.residuals.primal < NO_INTERIOR.most_nonlinear
-    )
-    return large & ahead & (total(local.point.y * c) > NO_INTERIOR.pressing * local.duality_measure)
+    near = local.optimality.residuals.primal < NO_INTERIOR.most_nonlinear
+
+    def is_large(steepest: Scalar | float) -> Flag:
+        return scales.largest_multiplier > NO_INTERIOR.large_multiplier * (steepest + scales.loss)
+
+    def presses() -> Flag:
+        steepest = largest(jnp.abs(local.box.free(local.expansion.gradient)) * scales.size)
+        ahead = total(jnp.abs(c)) * setup.first.barrier < NO_INTERIOR.ahead * (
+            total(jnp.abs(setup.first.residuals)) * local.duality_measure
+        )
+        pressing = total(local.point.y * c) > NO_INTERIOR.pressing * local.duality_measure
+        return is_large(steepest) & ahead & pressing
+
+    return holds_too(is_large(0.0) & (setup.traits.linear_constraints | near), presses)
 
 
 def left_open(setup: Setup, local: Local, crushed: Flag, barrier: Scalar) -> Constraints:

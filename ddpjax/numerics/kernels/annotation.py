@@ -9,7 +9,7 @@ from typing import Any
 from jax import Array, lax
 
 
-def _find() -> Callable[..., Any] | None:
+def _find() -> functools.partial[Any] | None:
     for home in ("xla_metadata", "scheduling_groups"):
         with contextlib.suppress(ImportError, AttributeError):
             call = importlib.import_module(f"jax.experimental.{home}").xla_metadata_call
@@ -18,6 +18,12 @@ def _find() -> Callable[..., Any] | None:
 
 
 annotate = _find()
+
+
+def in_memory(array: Array) -> Array:
+    """XLA fuses nothing across a call that it may not inline. A barrier it would drop first."""
+    assert annotate is not None
+    return annotate.func(lambda same: same, inlineable="false")(array)
 
 
 def in_one_kernel(

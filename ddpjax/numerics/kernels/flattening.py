@@ -46,6 +46,7 @@ class _Flattener:
         self.blocks = [Block([])]  # those that are open, outermost first
         self.known: list[dict[Any, list[Value]]] = [{}]  # in each, what has been computed
         self.closed_over: list[Any] = []
+        self.loops = 0  # how many of the open blocks repeat
 
     def inlined(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
         jaxpr, consts = _opened(program)
@@ -87,7 +88,10 @@ class _Flattener:
             branch = next(at for at, own in enumerate(platforms) if own is None or "cpu" in own)
             return self.inlined(params["branches"][branch], inputs[1:])
         if name in ("cond", "scan", "while"):
-            return self._added(equation, *self._inner(equation, inputs), len(self.blocks) - 1)
+            self.loops += name != "cond"
+            inputs, blocks = self._inner(equation, inputs)
+            self.loops -= name != "cond"
+            return self._added(equation, inputs, blocks, len(self.blocks) - 1)
         return self._computed(equation, inputs)
 
     def _inner(self, equation: Any, inputs: list[Value]) -> tuple[list[Value], list[Block]]:
@@ -119,7 +123,7 @@ class _Flattener:
         if not self.covers(equation):
             raise NotImplementedError(equation.primitive.name)
         remade = deepest < 0 or equation.primitive.name in _VIEWS
-        depth = deepest if remade or deepest == 0 else len(self.blocks) - 1
+        depth = deepest if remade or (deepest == 0 and self.loops) else len(self.blocks) - 1
         known, key = (
             self.known[max(depth, 0)],
             (equation.primitive, *equation.params.items(), *inputs),

@@ -119,7 +119,7 @@ class Interpreter:
         def turn(done: Any, stored: list[Array]) -> list[Array]:
             state = _laid(stored, orders)
             t = lax.sub(np.int32(length - 1), done) if step.equation.params["reverse"] else done
-            rows = [_row(series, t) for series in operands[carried:]]
+            rows = [_row(self.layout, series, t) for series in operands[carried:]]
             results = _laid(self.run(body, state[:carried] + rows, of_results), of_results)
             for at in range(carried, len(results)):
                 results[at] = _with_row(state[at], results[at], t)
@@ -160,8 +160,9 @@ def _corner(series: Laid, t: Array) -> list[Any]:
     return [t, *[np.int32(0)] * (len(series.order) - 1)]
 
 
-def _row(series: Laid, t: Array) -> Laid:
-    return rules.squeezed(rules.window(series, _corner(series, t), (1, *series.shape[1:])), (0,))
+def _row(layout: Layout, series: Laid, t: Array) -> Laid:
+    part = rules.window(series, _corner(series, t), (1, *series.shape[1:]))
+    return rules.squeezed(rules.gathered(layout, series, part), (0,))
 
 
 def _with_row(series: Laid, row: Laid, t: Array) -> Laid:

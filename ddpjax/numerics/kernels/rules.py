@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from ..small import LARGEST_SMALL, LONG
+from ..small import LARGEST_SMALL, LONG, STORED
 from . import logarithm, sums
+from .annotation import in_memory
 from .layout import Laid, Layout
 
 Rule = Callable[..., Laid | list[Laid]]
@@ -33,6 +34,7 @@ _REDUCTIONS = {
 # Restoration's products, in a state and a control together, are the largest of a small problem.
 _LARGEST_PRODUCT = 4 * LARGEST_SMALL**3
 _MOST_WINDOWS = 2 * LARGEST_SMALL
+_LEAST_GATHERED = 7  # ours: fewer entries are faster read where they lie
 # Restoration may need these. No kernel can hold them, so they are called between two.
 LIBRARY_CALLS = ("cholesky", "triangular_solve")
 
@@ -82,6 +84,11 @@ def _log(layout: Layout, equation: JaxprEqn, operand: Laid) -> Laid:
 
 def _as_written(_: Layout, equation: JaxprEqn, *operands: Laid) -> Laid:
     return Laid.plain(_bound(equation, *(operand.as_written for operand in operands)))
+
+
+def _named(_: Layout, equation: JaxprEqn, operand: Laid) -> Laid:
+    is_stored = equation.params["name"] == STORED
+    return operand.holding(in_memory(operand.stored)) if is_stored else operand
 
 
 def _iota(layout: Layout, equation: JaxprEqn) -> Laid:
@@ -179,8 +186,18 @@ def with_window(operand: Laid, update: Laid, starts: list[Any]) -> Laid:
     )
 
 
-def _dynamic_slice(_: Layout, equation: JaxprEqn, operand: Laid, *starts: Laid) -> Laid:
-    return window(operand, [start.stored for start in starts], equation.params["slice_sizes"])
+def gathered(layout: Layout, series: Laid, part: Laid) -> Laid:
+    """A step of an array with time last is strewn about, and what reads it would not vectorise."""
+    time = layout.time_axis(series.shape)
+    is_strewn = time is not None and series.order[-1] == time and part.shape[time] == 1
+    if is_strewn and part.stored.size >= _LEAST_GATHERED:
+        return part.holding(in_memory(part.stored))
+    return part
+
+
+def _dynamic_slice(layout: Layout, equation: JaxprEqn, operand: Laid, *starts: Laid) -> Laid:
+    part = window(operand, [start.stored for start in starts], equation.params["slice_sizes"])
+    return gathered(layout, operand, part)
 
 
 def _dynamic_update(_: Layout, __: JaxprEqn, operand: Laid, update: Laid, *starts: Laid) -> Laid:
@@ -243,6 +260,7 @@ RULES: dict[str, Rule] = {
     "dynamic_update_slice": _dynamic_update,
     "iota": _iota,
     "log": _log,
+    "name": _named,
     "pad": _pad,
     "reduce": _reduce,
     "reshape": _reshape,

@@ -10,12 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..reductions import WINDOW, stays_whole
+from .annotation import in_memory
 from .layout import Laid, Layout
 
 Combine = Callable[[Any, Any], Array]
 
 # A reduction of so few elements is written out, and then fuses with what uses it.
 _TINY = 16
+# Ours. Fused into what uses it, a product of matrices is computed one entry at a time.
+_LEAST_STORED = 25
 
 
 def reduced(layout: Layout, combine: Combine, operand: Laid, axes: Sequence[int]) -> Laid:
@@ -28,6 +31,8 @@ def reduced(layout: Layout, combine: Combine, operand: Laid, axes: Sequence[int]
             stored = functools.reduce(combine, _slices(stored, place))
     else:
         stored = _in_one_loop(combine, stored, places)
+        if stored.size >= _LEAST_STORED:
+            stored = in_memory(stored)
     return operand.without(axes, stored)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ....numerics.reductions import largest
 from ....numerics.shapes import Flag, Scalar, Sides
-from ..direction import Direction, Local, mehrotra
+from ..direction import Direction, Local, corrector_term, mehrotra
 
 
 class BarrierSettings(NamedTuple):
@@ -24,23 +24,43 @@ class BarrierSettings(NamedTuple):
     multiplier_spread: float = 1e10  # κ_Σ
     # In the free mode μ must not run ahead of the other errors, or the iterates stick to bounds.
     least_of_error: float = 1e-3
+    least_of_squared_error: float = 1e-2  # where that is less, so that the end is superlinear
     least_decrease: float = 0.5  # where that floor applies
     full_step: float = 0.2  # the shortest that keeps the free mode
     of_reached: float = 0.8  # as IPOPT sets μ on leaving the free mode
     blocked_step: float = 0.1  # a step cut to this by the bounds raises μ
     blocked_increase: float = 2.0
     most_raised: float = 1.0
+    # For `corrector`: 8 leaves 1/64 of a degenerate product, and 12 would leave none.
+    degenerate_weight: float = 8.0
+    end_game: float = 1e-2  # the duality measure below which that applies
+    least_reach: float = 0.5  # and the least α_p · α_d of the predictor
 
 
 BARRIER = BarrierSettings()
 
 
-def free(local: Local, affine: Direction) -> tuple[Scalar, Sides]:
-    """μ, and the corrector's term."""
-    proposed, corrector = mehrotra(local, affine)
-    floor = BARRIER.least_of_error * _infeasibility(local)
-    floor = jnp.minimum(floor, BARRIER.least_decrease * local.duality_measure)
-    return jnp.maximum(proposed, floor), corrector
+def free(local: Local, affine: Direction) -> Scalar:
+    error = _infeasibility(local)
+    share = jnp.minimum(BARRIER.least_of_error, BARRIER.least_of_squared_error * error / local.loss)
+    floor = jnp.minimum(share * error, BARRIER.least_decrease * local.duality_measure)
+    return jnp.maximum(mehrotra(local, affine), floor)
+
+
+def corrector(local: Local, affine: Direction) -> Sides:
+    """Mehrotra's term, raised at the end for bounds that are active with no multiplier.
+
+    There a distance and its multiplier both vanish, and the predictor only halves each. The usual
+    term leaves 9/64 of their product, iteration after iteration. At other bounds, one of the two
+    hardly moves, and the term stays as it is.
+    """
+    fall = -local.box.both_sides(affine.step.w) * local.inverse_distances
+    lesser_fall = jnp.maximum(jnp.minimum(fall, 1 - fall), 0)
+    near = (local.duality_measure < BARRIER.end_game * local.loss) & (
+        affine.reach >= BARRIER.least_reach
+    )
+    weight = jnp.where(near, BARRIER.degenerate_weight, 0).astype(fall.dtype)
+    return corrector_term(local, affine) * (1 + weight * lesser_fall**2)
 
 
 def monotone(local: Local, barrier: Scalar) -> Scalar:

@@ -9,10 +9,11 @@ from ....numerics import staging
 from ....numerics.box import fraction_to_boundary, net
 from ....numerics.newton import System
 from ....numerics.reductions import largest, total
-from ....numerics.shapes import Constraints, Count, Flag, Scalar, Sides, Variables
-from ....numerics.staging import select, staged
+from ....numerics.shapes import Constraints, Count, Flag, Scalar, Sides
+from ....numerics.staging import staged
 from ..direction import Direction, Local, direction
 from ..iteration import Setup
+from .barrier import corrector
 from .filter import FILTER, Filter, Merit, sufficient_decrease
 from .trial import Line, Trial, evaluate
 
@@ -50,23 +51,28 @@ class Aim(NamedTuple):
     here: Merit
     rounding: Scalar  # of φ
     corrections: Count  # how many second-order corrections may be tried
+    corrector: Sides  # Mehrotra's term
 
 
 class Attempt(NamedTuple):
     number: Count  # −1 has Mehrotra's term, 0 is the plain step, then corrections, then halvings
     going: Flag
-    fresh: Flag  # whether it needs a new direction
-    targets: Sides  # for that direction
-    residuals: Constraints
-    violation: Scalar
-    kept: Direction  # the accepted direction, or else the plain one
-    length: Scalar  # along it
+    stays: Flag  # whether the next is along the same direction
+    trial: Trial
+    merit: Merit
+    tried: Scalar  # the length along this one's direction
+    length: Scalar  # the accepted one, or else the last along the plain direction
     slope: Scalar  # of φ along it
-    w: Variables
     accepted: Flag
     switching: Flag
     too_long: Flag
     walled_in: Flag  # it improved on the iterate, and only older entries of the filter refused it
+
+
+class Search(NamedTuple):
+    last: Attempt
+    found: Direction  # its direction
+    residuals: Constraints  # which that would close
 
 
 def weights(setup: Setup, local: Local) -> Constraints:
@@ -75,67 +81,87 @@ def weights(setup: Setup, local: Local) -> Constraints:
     return 1 / jnp.concatenate([scale[:n], scale[n + m :]])[None]
 
 
-def _merit(setup: Setup, local: Local, trial: Trial, left_open: Constraints) -> Merit:
-    noise = (
-        SEARCH.noise_ulps * jnp.finfo(trial.w.dtype).eps * local.optimality.scales.constraint_size
-    )
-    violation = jnp.maximum(jnp.abs(trial.residuals - left_open) - noise, 0) * weights(setup, local)
-    return Merit(
-        total(violation), trial.objective, local.box.log_barrier(trial.w, local.probabilities)
-    )
+def _violation(setup: Setup, local: Local, residuals: Constraints, rules: Rules) -> Scalar:
+    sizes = local.optimality.scales.constraint_size
+    noise = SEARCH.noise_ulps * jnp.finfo(sizes.dtype).eps * sizes
+    excess = jnp.maximum(jnp.abs(residuals - rules.left_open) - noise, 0)
+    return total(excess * weights(setup, local))
 
 
 def begin(
-    setup: Setup, local: Local, rules: Rules, corrector: Sides, corrected: Flag
-) -> tuple[Aim, Attempt]:
-    """If `corrected`, the first try has Mehrotra's `corrector`."""
-    w, expansion, (barrier, _, left_open, *_) = local.point.w, local.expansion, rules
-    here = _merit(
-        setup, local, Trial(w, local.optimality.objective, expansion.residuals), left_open
-    )
+    setup: Setup,
+    local: Local,
+    rules: Rules,
+    affine: Direction,
+    corrected: Flag,
+    log_barrier: Scalar,
+) -> tuple[Aim, Search]:
+    """If `corrected`, the first try has Mehrotra's term for the predictor `affine`."""
+    w, expansion, objective = local.point.w, local.expansion, local.optimality.objective
+    here = Merit(_violation(setup, local, expansion.residuals, rules), objective, log_barrier)
     terms = total(expansion.jacobian.topology.weighted(jnp.abs(expansion.losses) + local.loss))
-    rounding = (
-        SEARCH.rounding_ulps
-        * jnp.finfo(w.dtype).eps
-        * (terms + barrier * jnp.abs(here.log_barrier))
-    )
+    terms += rules.barrier * jnp.abs(log_barrier)
     exact = setup.traits.linear_rows & (rules.rolls_out | setup.traits.linear_dynamics)
-    zero, yes, no = jnp.zeros((), w.dtype), jnp.bool_(True), jnp.bool_(False)
+    aim = Aim(
+        rules,
+        here,
+        rounding=SEARCH.rounding_ulps * jnp.finfo(w.dtype).eps * terms,
+        corrections=jnp.where(exact, 0, jnp.int32(SEARCH.corrections)),
+        corrector=corrector(local, affine),
+    )
+    one, yes, no = jnp.ones((), w.dtype), jnp.bool_(True), jnp.bool_(False)
     first = Attempt(
         number=-corrected.astype(jnp.int32),
         going=yes,
-        fresh=yes,
-        targets=barrier - jnp.where(corrected, corrector, 0),
-        residuals=expansion.residuals - left_open,
-        violation=zero,
-        kept=Direction.zero(local.point),
-        length=zero + 1,
-        slope=zero,
-        w=w,
+        stays=yes,
+        trial=Trial(w, objective, expansion.residuals),
+        merit=here,
+        tried=one,
+        length=one,
+        slope=0 * one,
         accepted=no,
         switching=no,
         too_long=no,
         walled_in=no,
     )
-    return Aim(rules, here, rounding, jnp.where(exact, 0, jnp.int32(SEARCH.corrections))), first
+    return aim, Search(first, affine, expansion.residuals)
 
 
 def search(
-    program: Program, setup: Setup, local: Local, system: System, aim: Aim, first: Attempt
-) -> Attempt:
-    """Try the full step, then correct it for curvature, then shorten it."""
+    program: Program, setup: Setup, local: Local, system: System, aim: Aim, first: Search
+) -> Search:
+    """Try the full step, then correct it for curvature, then shorten it.
 
-    def attempt(last: Attempt) -> Attempt:
-        found = staging.cond(
-            last.fresh,
-            lambda: direction(local, system, last.targets, last.residuals),
-            lambda: last.kept,
-        )
-        length, line = _on_line(setup, local, aim, last, found)
-        trial = evaluate(program, local.box, system.factor, line)
-        return _judged(setup, local, aim, last, found, length, trial)
+    No direction is kept beside another, since nearly every search ends on its first. After
+    corrections that fail, the plain one is solved for again.
+    """
 
-    return staging.while_loop(lambda last: last.going, attempt, first)
+    def turn(before: Search) -> Search:
+        targets, residuals, last = _turned(local, aim, before)
+        found = direction(local, system, targets, residuals)
+
+        def attempt(last: Attempt) -> Attempt:
+            length, line = _on_line(setup, local, aim, last, found)
+            trial = evaluate(program, local.box, system.factor, line)
+            return _judged(setup, local, aim, last, found, length, trial)
+
+        return Search(staging.while_loop(lambda last: last.stays, attempt, last), found, residuals)
+
+    return staging.while_loop(lambda before: before.last.going, turn, first)
+
+
+def _is_correction(aim: Aim, attempt: Attempt) -> Flag:
+    return (attempt.number > 0) & (attempt.number <= aim.corrections)
+
+
+@staged
+def _turned(local: Local, aim: Aim, before: Search) -> tuple[Sides, Constraints, Attempt]:
+    """What the next direction aims at."""
+    last, rules = before.last, aim.rules
+    targets = rules.barrier - jnp.where(last.number < 0, aim.corrector, 0)
+    corrected = last.tried * before.residuals + last.trial.residuals
+    residuals = jnp.where(_is_correction(aim, last), corrected, local.expansion.residuals)
+    return targets, residuals - rules.left_open, last._replace(stays=jnp.bool_(True))
 
 
 @staged
@@ -143,10 +169,10 @@ def _on_line(
     setup: Setup, local: Local, aim: Aim, last: Attempt, found: Direction
 ) -> tuple[Scalar, Line]:
     longest = fraction_to_boundary(found.primal_shrinkage, aim.rules.fraction)
-    length, c = jnp.where(last.fresh, longest, last.length / 2), local.expansion.residuals
+    length = jnp.where(last.number <= aim.corrections, longest, last.length / 2)
     # A rollout is sequential, and with no bounds in the way the plain step usually serves.
     roll_out = aim.rules.rolls_out & ((last.number > 0) | setup.traits.bounded)
-    w = local.box.clip(local.point.w + length * found.step.w)
+    w, c = local.box.clip(local.point.w + length * found.step.w), local.expansion.residuals
     return length, Line(w, c - length * (c - aim.rules.left_open), roll_out)
 
 
@@ -163,8 +189,12 @@ def _judged(
     number, here, corrections = last.number, aim.here, aim.corrections
     gradient = local.expansion.gradient - aim.rules.barrier * net(local.inverse_distances)
     slope = jnp.where(number > 0, last.slope, total(local.probabilities * gradient * found.step.w))
-    correcting = last.fresh & (number > 0)
-    there = _merit(setup, local, trial, aim.rules.left_open)
+    correcting = _is_correction(aim, last)
+    there = Merit(
+        _violation(setup, local, trial.residuals, aim.rules),
+        trial.objective,
+        local.box.log_barrier(trial.w, local.probabilities),
+    )
     there = there._replace(objective=there.objective - aim.rounding)
     predicted = slope * jnp.where(correcting, last.length, length)
     improved, switching = sufficient_decrease(here, there, aim.rules.barrier, predicted, local.loss)
@@ -182,27 +212,23 @@ def _judged(
 
     helps = jnp.where(
         number > 0,
-        there.violation < SEARCH.correction_decrease * last.violation,
+        there.violation < SEARCH.correction_decrease * last.merit.violation,
         (there.violation >= here.violation) & (there.violation > 0),
     )
     following = jnp.where(
         (number < 0) | helps | accepted, number + 1, jnp.maximum(number, corrections) + 1
     )
-    residuals = jnp.where(
-        number < 0, last.residuals, length * last.residuals + trial.residuals - aim.rules.left_open
-    )
-    kept, length = select(accepted | ~correcting, (found, length), (last.kept, last.length))
+    kept = jnp.where(accepted | ~correcting, length, last.length)
+    going = ~accepted & ~too_long & ((kept > SEARCH.shortest) | (following <= 0))
     return Attempt(
         number=following,
-        going=~accepted & ~too_long & ((length > SEARCH.shortest) | (following <= 0)),
-        fresh=following <= corrections,
-        targets=jnp.zeros_like(last.targets) + aim.rules.barrier,
-        residuals=residuals,
-        violation=there.violation,
-        kept=kept,
-        length=length,
+        going=going,
+        stays=going & (following > corrections) & ~correcting,
+        trial=trial,
+        merit=there,
+        tried=length,
+        length=kept,
         slope=slope,
-        w=trial.w,
         accepted=accepted,
         switching=switching,
         too_long=too_long,

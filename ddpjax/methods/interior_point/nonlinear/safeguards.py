@@ -52,14 +52,13 @@ class Safeguards(NamedTuple):
     damping: Scalar
     funnel: Scalar  # the most violation that a step may bring back (Gould and Toint 2010)
     strategy: Count
+    log_barrier: Scalar  # at the iterate, where the last search found it; else NaN
 
     @classmethod
     def first(cls, barrier: Scalar) -> "Safeguards":
         none, zero, yes = jnp.int32(0), jnp.zeros_like(barrier), jnp.bool_(True)
-        endless = zero + jnp.inf
-        return cls(
-            barrier, yes, Filter.empty(barrier), none, none, endless, none, zero, endless, none
-        )
+        endless, unknown, empty = zero + jnp.inf, zero + jnp.nan, Filter.empty(barrier)
+        return cls(barrier, yes, empty, none, none, endless, none, zero, endless, none, unknown)
 
     @property
     def dual_regularisation(self) -> Scalar:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from ....flat.program import Point, Program
 from ....numerics import staging
@@ -17,7 +18,7 @@ from ..iteration import Iterate, Setup
 from ..no_interior import is_crushed, left_open
 from . import barrier, line_search
 from .barrier import BARRIER
-from .line_search import Aim, Attempt, Rules
+from .line_search import Aim, Rules, Search
 from .safeguards import SAFEGUARDS, Safeguards
 
 
@@ -42,8 +43,8 @@ def step(
     def move() -> tuple[Iterate, Safeguards]:
         affine = staging.cond(free, predictor, lambda: blank) if setup.traits.bounded else blank
         crushed, aim, first = _aimed(setup, iterate.no_interior, local, guards, shift, free, affine)
-        last = line_search.search(program, setup, local, system, aim, first)
-        point, after = _moved(local, guards, shift, free, aim, last)
+        search = line_search.search(program, setup, local, system, aim, first)
+        point, after = _moved(local, guards, shift, free, aim, search)
         return iterate._replace(point=point, no_interior=crushed), after
 
     return staging.cond(iterate.running, move, lambda: (iterate, guards))
@@ -89,12 +90,16 @@ def _aimed(
     shift: Scalar,
     free: Flag,
     affine: Direction,
-) -> tuple[Flag, Aim, Attempt]:
-    least, corrector = setup.least_barrier(local), affine.step.z
+) -> tuple[Flag, Aim, Search]:
+    least = setup.least_barrier(local)
     mu, crushed = least, was_crushed
     if setup.traits.bounded:
-        proposed, corrector = barrier.free(local, affine)
-        mu = jnp.maximum(jnp.where(free, proposed, barrier.monotone(local, guards.barrier)), least)
+        proposed = lax.cond(
+            free,
+            lambda: barrier.free(local, affine),
+            lambda: barrier.monotone(local, guards.barrier),
+        )
+        mu = jnp.maximum(proposed, least)
         crushed |= is_crushed(setup, local)
     rules = Rules(
         barrier=mu,
@@ -106,24 +111,28 @@ def _aimed(
         undamped=shift < SAFEGUARDS.enough_damping * local.loss,
     )
     corrected = free & setup.traits.bounded & (local.duality_measure > CORRECTOR_MARGIN * least)
-    return crushed, *line_search.begin(setup, local, rules, corrector, corrected)
+    log_barrier = lax.cond(
+        jnp.isnan(guards.log_barrier),
+        lambda: local.box.log_barrier(local.point.w, local.probabilities),
+        lambda: guards.log_barrier,
+    )
+    return crushed, *line_search.begin(setup, local, rules, affine, corrected, log_barrier)
 
 
 @staged
 def _moved(
-    local: Local, guards: Safeguards, shift: Scalar, free: Flag, aim: Aim, last: Attempt
+    local: Local, guards: Safeguards, shift: Scalar, free: Flag, aim: Aim, search: Search
 ) -> tuple[Point, Safeguards]:
-    box, found, mu, fraction = local.box, last.kept, aim.rules.barrier, aim.rules.fraction
+    (last, found, _), box = search, local.box
+    w, mu, fraction = last.trial.w, aim.rules.barrier, aim.rules.fraction
     filter_, unshortened = line_search.outcome(aim, last)
     primal, dual = last.length, fraction_to_boundary(found.dual_shrinkage, fraction)
     # Keep z/distance near the barrier's true curvature, or a step can ignore a bound.
-    central, spread = box.central(mu, box.distances(last.w)), BARRIER.multiplier_spread
+    central, spread = box.central(mu, box.distances(w)), BARRIER.multiplier_spread
     z = jnp.clip(local.point.z + dual * found.step.z, central / spread, central * spread)
     # Tied to a creeping w, y would fall ever further behind z.
     on_y = jnp.where(guards.creeping, jnp.maximum(primal, dual), primal)
-    point = select(
-        last.accepted, Point(last.w, local.point.y + on_y * found.step.y, z), local.point
-    )
+    point = select(last.accepted, Point(w, local.point.y + on_y * found.step.y, z), local.point)
 
     earned = unshortened & (jnp.minimum(primal, dual) > BARRIER.full_step) & (shift == 0)
     reached = total(box.distances(point.w) * point.z) / box.total
@@ -135,4 +144,5 @@ def _moved(
         barrier=barrier.after_step(local, mu, free, reached, primal, unshortened),
         free=earned & (free | (mu < guards.barrier)),
         filter=filter_,
+        log_barrier=jnp.where(last.accepted, last.merit.log_barrier, aim.here.log_barrier),
     )
