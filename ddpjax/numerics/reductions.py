@@ -5,6 +5,7 @@ It leaves a reduction of several arrays whole, fused with the code that makes th
 is reduced beside itself. A short one is not, as each call allocates buffers for each such array.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -24,8 +25,7 @@ def stays_whole(array: Array, axes: Sequence[int]) -> bool:
 
 def largest(array: Float[Array, "..."], axis: int | None = None) -> Array:
     """max(0, array.max(axis)). A NaN counts as largest once `abs` has cleared its sign."""
-    found = each_largest(*_with_twin(array, axis), axis=axis)
-    return jnp.maximum(found[0], found[-1])
+    return functools.reduce(jnp.maximum, each_largest(*_with_twin(array, axis), axis=axis))
 
 
 def each_largest(*arrays: Float[Array, "..."], axis: int | None = None) -> list[Array]:
@@ -42,13 +42,13 @@ def total(array: Float[Array, "..."]) -> Array:
     """The sum, for uses that can bear the rounding of one long chain of additions."""
     if array.size * jnp.finfo(array.dtype).eps > 1e-2:
         return array.sum()
-    found = _together(lax.add, _with_twin(array, None), None)
-    return 0.5 * (found[0] + found[-1])
+    return functools.reduce(jnp.maximum, _together(lax.add, _with_twin(array, None), None))
 
 
 def all_finite(*arrays: Float[Array, "..."]) -> Array:
     """No sum of entries so scaled can overflow, so it is finite just if they all are."""
-    return jnp.isfinite(sum(total(array * (0.5 / max(array.size, 1))) * 0 for array in arrays))
+    share = 0.5 / len(arrays)
+    return jnp.isfinite(sum(total(array * (share / max(array.size, 1))) for array in arrays))
 
 
 def _with_twin(array: Array, axis: int | None) -> list[Array]:

@@ -25,12 +25,7 @@ LONG = 16**3
 LARGEST_SMALL = 15
 _FEW = 2
 _WRITTEN_OUT = 4  # ours: up to this size, a formula for each entry is faster than a loop
-
-
-STORED = "ddpjax.stored"
-
-
-
+STORED = "ddpjax.stored"  # the name that `stored` gives an array
 
 
 def stored(a: Float[Array, "i j"]) -> Float[Array, "i j"]:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from ..small import LARGEST_SMALL, LONG, STORED
-from . import logarithm, sums
+from . import folding, logarithm, sums
 from .annotation import in_memory
 from .layout import Laid, Layout
 
@@ -233,15 +233,33 @@ def _scatter(_: Layout, equation: JaxprEqn, operand: Laid, indices: Laid, update
     return operand
 
 
-def _reduction(combine: sums.Combine, layout: Layout, equation: JaxprEqn, operand: Laid) -> Laid:
+def _reduction(combine: folding.Combine, layout: Layout, equation: JaxprEqn, operand: Laid) -> Laid:
     return sums.reduced(layout, combine, operand, equation.params["axes"])
 
 
-def _reduce(_: Layout, equation: JaxprEqn, *operands: Laid) -> list[Laid]:
+def _reduce(layout: Layout, equation: JaxprEqn, *operands: Laid) -> list[Laid]:
     first, axes = operands[0], equation.params["dimensions"]
+    if first.stored.size <= folding.LONGEST and (combine := _one_by_one(equation.params["jaxpr"])):
+        arrays, starts = operands[: len(operands) // 2], operands[len(operands) // 2 :]
+        distinct = {id(array): array for array in arrays}  # a twin is reduced once
+        found = {key: sums.reduced(layout, combine, one, axes) for key, one in distinct.items()}
+        return [
+            found[id(array)].holding(combine(found[id(array)].stored, start.stored))
+            for array, start in zip(arrays, starts, strict=True)
+        ]
     stored = (operand.to(first.order) for operand in operands)
     results = _bound(equation, *stored, dimensions=tuple(sorted(first.places(axes))))
     return [first.without(axes, result) for result in results]
+
+
+def _one_by_one(reducer: Any) -> folding.Combine | None:
+    """The sum or maximum that a reducer takes of each array on its own, if that is all it does."""
+    count = len(reducer.outvars)
+    pairs = zip(reducer.invars[:count], reducer.invars[count:], reducer.outvars, strict=True)
+    if [(*step.invars, *step.outvars) for step in reducer.eqns] != list(pairs):
+        return None
+    names = tuple({step.primitive.name for step in reducer.eqns})
+    return {("add",): lax.add, ("max",): lax.max}.get(names)
 
 
 def _dot(layout: Layout, equation: JaxprEqn, left: Laid, right: Laid) -> Laid:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,9 +11,8 @@ from jax import Array, lax
 
 from ..reductions import WINDOW, stays_whole
 from .annotation import in_memory
+from .folding import LONGEST, Combine, folded
 from .layout import Laid, Layout
-
-Combine = Callable[[Any, Any], Array]
 
 # A reduction of so few elements is written out, and then fuses with what uses it.
 _TINY = 16
@@ -29,6 +28,8 @@ def reduced(layout: Layout, combine: Combine, operand: Laid, axes: Sequence[int]
     if terms and (stored.size <= _TINY or (by_step and terms <= WINDOW)):
         for place in reversed(places):
             stored = functools.reduce(combine, _slices(stored, place))
+    elif 0 < stored.size <= LONGEST and (time is not None or len(axes) == stored.ndim):
+        stored = folded(combine, stored, places)
     else:
         stored = _in_one_loop(combine, stored, places)
         if stored.size >= _LEAST_STORED:
