@@ -12,13 +12,18 @@ from typing import Any
 from jax import Array, lax
 
 from .annotation import in_memory
+from .layout import Layout
 
 Combine = Callable[[Any, Any], Array]
 
 # Ours. A longer array takes longer to store than its buffers take to allocate.
-LONGEST = 1200
+_LONGEST, _LONGEST_IN_A_LOOP = 2500, 500
 _PARTS = 6
 _MOST_TERMS = 13  # of the last sum, which has one for each entry that is left
+
+
+def is_short(layout: Layout, array: Array) -> bool:
+    return 0 < array.size <= (_LONGEST_IN_A_LOOP if layout.in_a_loop else _LONGEST)
 
 
 def folded(combine: Combine, array: Array, axes: Sequence[int]) -> Array:

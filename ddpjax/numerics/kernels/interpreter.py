@@ -18,6 +18,7 @@ from .layout import Laid, Layout, Order
 # Ours: beyond this, compiling doubles for a tenth in speed. A loop of more operations is left to
 # XLA's runtime, and only the stretches within it become kernels.
 _LARGEST_LOOP = 1700
+_MOST_UNROLLED = 4  # of a scan's turns, whatever it asks, since that count takes its body once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +60,8 @@ class Interpreter:
         operands = self._read(step.inputs)
         if step.blocks:
             orders = list(map(self._order, step.outputs))
-            flow = {"cond": self._cond, "scan": self._scan, "while": self._while}[step.name]
+            loop = dataclasses.replace(self, layout=self.layout._replace(in_a_loop=True))
+            flow = {"cond": self._cond, "scan": loop._scan, "while": loop._while}[step.name]
             results = _laid(flow(step, orders, operands), orders)
         else:
             found = rules.RULES[step.name](self.layout, step.equation, *operands)
@@ -135,7 +137,7 @@ class Interpreter:
         first = _stored(operands[:carried] + blanks, orders)
         if not length:
             return first
-        together = min(step.equation.params["unroll"] or length, length)
+        together = min(step.equation.params["unroll"] or length, length, _MOST_UNROLLED)
         return lax.while_loop(
             lambda loop: lax.lt(loop[0], np.int32(length)),
             functools.partial(turns, together),

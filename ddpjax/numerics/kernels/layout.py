@@ -59,6 +59,7 @@ class Layout(NamedTuple):
     """Any order gives the same values, so an axis that is mistaken for time costs only speed."""
 
     horizon: int
+    in_a_loop: bool = False
 
     def time_axis(self, shape: Sequence[int]) -> int | None:
         lengths = (self.horizon, self.horizon + 1)

@@ -239,9 +239,10 @@ def _reduction(combine: folding.Combine, layout: Layout, equation: JaxprEqn, ope
 
 def _reduce(layout: Layout, equation: JaxprEqn, *operands: Laid) -> list[Laid]:
     first, axes = operands[0], equation.params["dimensions"]
-    if first.stored.size <= folding.LONGEST and (combine := _one_by_one(equation.params["jaxpr"])):
-        arrays, starts = operands[: len(operands) // 2], operands[len(operands) // 2 :]
-        distinct = {id(array): array for array in arrays}  # a twin is reduced once
+    arrays, starts = operands[: len(operands) // 2], operands[len(operands) // 2 :]
+    distinct = {id(array): array for array in arrays}  # a twin is reduced once
+    apart = len(distinct) == 1 or folding.is_short(layout, first.stored)
+    if apart and (combine := _one_by_one(equation.params["jaxpr"])):
         found = {key: sums.reduced(layout, combine, one, axes) for key, one in distinct.items()}
         return [
             found[id(array)].holding(combine(found[id(array)].stored, start.stored))

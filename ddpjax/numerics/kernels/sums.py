@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..reductions import WINDOW, stays_whole
 from .annotation import in_memory
-from .folding import LONGEST, Combine, folded
+from .folding import Combine, folded, is_short
 from .layout import Laid, Layout
 
 # A reduction of so few elements is written out, and then fuses with what uses it.
@@ -28,7 +28,7 @@ def reduced(layout: Layout, combine: Combine, operand: Laid, axes: Sequence[int]
     if terms and (stored.size <= _TINY or (by_step and terms <= WINDOW)):
         for place in reversed(places):
             stored = functools.reduce(combine, _slices(stored, place))
-    elif 0 < stored.size <= LONGEST and (time is not None or len(axes) == stored.ndim):
+    elif is_short(layout, stored) and (time is not None or len(axes) == stored.ndim):
         stored = folded(combine, stored, places)
     else:
         stored = _in_one_loop(combine, stored, places)
