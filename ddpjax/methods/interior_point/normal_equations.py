@@ -35,7 +35,7 @@ class NormalEquationSettings(NamedTuple):
 
 NORMAL_EQUATIONS = NormalEquationSettings()
 # Restated in kernels, they save a fifth on four to ten reservoirs, and a jitted solve is repeated.
-UNDER_JIT = NormalEquationSettings(least_work=5e5, least_width=8)
+UNDER_JIT = NormalEquationSettings(least_work=5e4, least_width=8)
 
 
 def suit(program: AffineProgram) -> bool:
