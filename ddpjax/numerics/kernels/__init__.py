@@ -14,6 +14,7 @@ from . import rules
 from .flattening import flattened
 from .interpreter import Interpreter
 from .layout import Layout
+from .reuse import read_repeatedly
 from .stepwise import filled_by_step
 
 
@@ -24,7 +25,9 @@ def restated(jaxpr: Any, horizon: int) -> Callable[[list[Array]], list[Array]] |
         program, closed_over = flattened(jaxpr, lambda equation: rules.covers(layout, equation))
     except NotImplementedError:
         return None
-    interpreter = Interpreter(layout, filled_by_step(layout, program))
+    interpreter = Interpreter(
+        layout, filled_by_step(layout, program), read_repeatedly(layout, program)
+    )
 
     def evaluate(inputs: list[Array]) -> list[Array]:
         arguments = [interpreter.laid(array) for array in (*inputs, *closed_over)]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import rules
-from .annotation import in_one_kernel
+from .annotation import in_memory, in_one_kernel
 from .graph import Block, Step, Value, all_steps, read_by, sources
 from .layout import Laid, Layout, Order
 
@@ -25,6 +25,7 @@ _MOST_UNROLLED = 4  # of a scan's turns, whatever it asks, since that count take
 class Interpreter:
     layout: Layout
     time_first: set[Value]
+    kept_in_memory: set[Value]
     values: collections.ChainMap[Value, Laid] = dataclasses.field(
         default_factory=collections.ChainMap
     )
@@ -66,6 +67,8 @@ class Interpreter:
         else:
             found = rules.RULES[step.name](self.layout, step.equation, *operands)
             results = found if isinstance(found, list) else [found]
+            if step.outputs[0] in self.kept_in_memory:
+                results[0] = results[0].holding(in_memory(results[0].stored))
         self.values.update(zip(step.outputs, results, strict=True))
 
     def _take_in_kernels(self, block: Block, wanted: dict[Value, Order]) -> None:
@@ -89,7 +92,7 @@ class Interpreter:
         given = self._read(inputs)
 
         def kernel(arrays: list[Array]) -> list[Array]:
-            alone = Interpreter(self.layout, self.time_first, in_kernel=True)
+            alone = Interpreter(self.layout, self.time_first, self.kept_in_memory, in_kernel=True)
             arguments = [value.holding(array) for value, array in zip(given, arrays, strict=True)]
             return alone.run(Block(inputs, steps, outputs), arguments, orders)
 
