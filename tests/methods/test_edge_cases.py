@@ -33,6 +33,23 @@ def test_every_kind_of_linear_constraint_at_once(horizon):
     assert_allclose(solution.objective, Transcription(case).highs()().objective, rtol=1e-7)
 
 
+def test_bounds_that_are_active_with_no_multiplier_do_not_slow_the_end():
+    """The free optimum is on the bound in one control, and beyond it in the other."""
+    problem = ddpjax.Problem(
+        loss=lambda x, p, t: p[0] ** 2 + (p[1] + 1) ** 2,
+        transition=lambda x, p, t: x + p[:1],
+        initial_state=[0.0],
+        horizon=8,
+        control_bounds=(0.0, jnp.inf),
+    )
+    solution = ddpjax.solve(problem, jnp.ones((8, 2)), tol=1e-12)
+    assert solution.success
+    assert_allclose(solution.controls, 0, atol=1e-5)
+    # Mehrotra's own corrector would leave 9/64 of the error at each iteration.
+    errors = np.asarray(solution.history.complementarity[: solution.iterations + 1])
+    assert np.median((errors[1:] / errors[:-1])[-4:]) < 0.05
+
+
 def test_a_badly_scaled_nonlinear_problem_in_float32():
     case = CASES["HYDROELS"]()
     with jax.enable_x64(False):

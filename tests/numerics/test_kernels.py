@@ -5,8 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from ddpjax.numerics import kernels
+from ddpjax.numerics.kernels.flattening import flattened
+from ddpjax.numerics.reductions import each_largest, largest, total
+from ddpjax.numerics.small import stored
 
 pytestmark = pytest.mark.core
 
@@ -41,6 +45,19 @@ def reductions(x, a):
         a.argmin(),
         x[:0].sum(),
     )
+
+
+def reductions_together(x, a):
+    def of_both(combine, starts):
+        return lax.reduce((x, a[:, 0]), starts, combine, (0, 1))
+
+    alike = of_both(lambda p, q: (lax.max(p[0], q[0]), lax.max(p[1], q[1])), (-np.inf, 9.0))
+    mixed = of_both(lambda p, q: (p[0] + q[0], lax.max(p[1], q[1])), (0.0, -np.inf))
+    return alike, mixed, total(a), largest(a), largest(x, 0), largest(x, 1), each_largest(x, -x)
+
+
+def names(x, a):
+    return checkpoint_name(x + 1, "mine") * 2, stored(2 * x).T
 
 
 def products(x, a):
@@ -90,6 +107,8 @@ PROGRAMS = [
     views,
     joins,
     reductions,
+    reductions_together,
+    names,
     products,
     windows,
     loops,
@@ -120,6 +139,23 @@ def test_a_restated_program_gives_the_same_values(program, horizon):
 @pytest.mark.parametrize("program", [elementwise, products, loops])
 def test_single_precision_stays_single(program):
     check(program, inputs_of(25, np.float32), 25, 1e-4)
+
+
+def test_a_folded_sum_takes_each_entry_once():
+    def program(*arrays):
+        return [array.sum() for array in arrays]
+
+    sizes = 17, 18, 23, 78, 83, 84, 503, 2500, 2501
+    check(program, [np.arange(1.0, size + 1) ** 2 for size in sizes], 25, 0)
+
+
+def test_work_leaves_a_loop_but_not_a_branch_that_runs_once():
+    def program(x):
+        once = lax.cond(x[0] > 0, lambda: jnp.sin(x), lambda: x)
+        return lax.while_loop(lambda y: y[0] < 9, lambda y: y + jnp.exp(x), once)
+
+    block, _ = flattened(jax.make_jaxpr(program)(np.ones(3)), lambda _: True)
+    assert {"sin", "exp"} & {step.name for step in block.steps} == {"exp"}
 
 
 def test_the_logarithm_is_within_two_units_of_the_last_place():

@@ -24,3 +24,8 @@ def test_no_flaw_is_missed(flaw, dtype):
     flawed = sound.at[17].set(flaw)
     assert all_finite(sound, sound) and not all_finite(sound, flawed)
     assert not jnp.isfinite(largest(jnp.abs(flawed)))
+
+
+def test_the_largest_numbers_are_finite(dtype):
+    huge = jnp.full(1000, np.finfo(dtype).max, dtype)
+    assert all_finite(huge, huge, huge[:1], huge[:0])

@@ -61,8 +61,7 @@ class Interpreter:
         operands = self._read(step.inputs)
         if step.blocks:
             orders = list(map(self._order, step.outputs))
-            loop = dataclasses.replace(self, layout=self.layout._replace(in_a_loop=True))
-            flow = {"cond": self._cond, "scan": loop._scan, "while": loop._while}[step.name]
+            flow = {"cond": self._cond, "scan": self._scan, "while": self._while}[step.name]
             results = _laid(flow(step, orders, operands), orders)
         else:
             found = rules.RULES[step.name](self.layout, step.equation, *operands)
@@ -104,20 +103,23 @@ class Interpreter:
             return tuple(range(len(value.shape)))
         return self.layout.order(value.shape)
 
+    def _in_a_loop(self) -> "Interpreter":
+        return dataclasses.replace(self, layout=self.layout._replace(in_a_loop=True))
+
     def _cond(self, step: Step, orders: list[Order], operands: list[Laid]) -> list[Array]:
         branches = [functools.partial(self.run, branch, [], orders) for branch in step.blocks]
         return lax.switch(operands[0].stored, branches)
 
     def _while(self, step: Step, orders: list[Order], operands: list[Laid]) -> list[Array]:
-        test, body = step.blocks
+        (test, body), inner = step.blocks, self._in_a_loop()
         return lax.while_loop(
-            lambda carry: self.run(test, _laid(carry, orders), [()])[0],
-            lambda carry: self.run(body, _laid(carry, orders), orders),
+            lambda carry: inner.run(test, _laid(carry, orders), [()])[0],
+            lambda carry: inner.run(body, _laid(carry, orders), orders),
             _stored(operands, orders),
         )
 
     def _scan(self, step: Step, orders: list[Order], operands: list[Laid]) -> list[Array]:
-        (body,), length = step.blocks, step.equation.params["length"]
+        (body,), length, inner = step.blocks, step.equation.params["length"], self._in_a_loop()
         carried = sum(a.shape == b.shape for a, b in zip(step.outputs, body.results, strict=True))
         of_results = orders[:carried] + [self.layout.order(v.shape) for v in body.results[carried:]]
 
@@ -125,7 +127,7 @@ class Interpreter:
             state = _laid(stored, orders)
             t = lax.sub(np.int32(length - 1), done) if step.equation.params["reverse"] else done
             rows = [_row(self.layout, series, t) for series in operands[carried:]]
-            results = _laid(self.run(body, state[:carried] + rows, of_results), of_results)
+            results = _laid(inner.run(body, state[:carried] + rows, of_results), of_results)
             for at in range(carried, len(results)):
                 results[at] = _with_row(state[at], results[at], t)
             return _stored(results, orders)
