@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .answering import Request
-from .numerics import staging
-from .numerics.staging import staged
+from .execution import mode
+from .execution.compilation import compiled
+from .postsolve import debugging
 from .problem import Problem, positive_count
+from .request import Request, build_request
 from .solution import Solution
-from .solve import answer, requested
+from .solve import solve_as_one_program
 from .status import SolveWarning, is_solved
 
 PyTree = Any
@@ -47,7 +48,7 @@ def solve_ensemble(
             and `problem.params` are dicts, the keys left out keep the problem's values.
         chunk_size: how many members one device solves at once, which bounds its working memory.
         devices: the default is `jax.devices()`.
-        options: passed to `solve`.
+        options: passed to `solve`. `fused=True` suits large ensembles of a small problem.
     """
     params = problem.replace(params=params).params
     lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(params)}
@@ -60,20 +61,23 @@ def solve_ensemble(
     def request_of(own: PyTree) -> Request:
         if isinstance(own, dict) and isinstance(problem.params, dict):
             own = {**problem.params, **own}
-        return requested(problem.replace(params=own), guess, **options)
+        return build_request(problem.replace(params=own), guess, **options)
 
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
-    layout, shared, own = _traced_once(request_of, params)
-    arguments = _Spread(mesh, positive_count("chunk_size", chunk_size), *layout), shared, own
-    solutions = staging.run(_spread, *arguments, python=not staging.is_traced(arguments))
+    layout, shared, own = _split_requests(request_of, params)
+    arguments = _Batch(mesh, positive_count("chunk_size", chunk_size), *layout), shared, own
+    with mode.lax_flow() if mode.is_traced(arguments) else mode.python_flow():
+        solutions = _solve_sharded(*arguments)
+    solutions = debugging.replace_nan_padding(solutions)
     if not isinstance(solutions.status, jax.core.Tracer):
-        _report(jax.block_until_ready(solutions))
+        with mode.without_debugging():
+            _report_failures(jax.block_until_ready(solutions))
     return solutions
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Spread:
+class _Batch:
     mesh: Mesh
     chunk_size: int
     count: int
@@ -81,7 +85,7 @@ class _Spread:
     limit: int | None
 
 
-def _traced_once(request_of: Callable[[PyTree], Request], params: PyTree) -> Any:
+def _split_requests(request_of: Callable[[PyTree], Request], params: PyTree) -> Any:
     """The static part of the members' requests, the leaves that they share, and their own."""
     found: list[Any] = []
 
@@ -99,18 +103,18 @@ def _traced_once(request_of: Callable[[PyTree], Request], params: PyTree) -> Any
     return *found, own
 
 
-@staged
-def _spread(spread: _Spread, shared: dict[int, Array], own: dict[int, Array]) -> Solution:
-    mesh, count = spread.mesh, spread.count
+@compiled
+def _solve_sharded(batch: _Batch, shared: dict[int, Array], own: dict[int, Array]) -> Solution:
+    mesh, count = batch.mesh, batch.count
 
     def member(shared: dict[int, Array], own: dict[int, Array]) -> Solution:
-        request = spread.structure.unflatten([leaf for _, leaf in sorted((shared | own).items())])
-        return answer(request._replace(limit=spread.limit))
+        request = batch.structure.unflatten([leaf for _, leaf in sorted((shared | own).items())])
+        return solve_as_one_program(request._replace(limit=batch.limit))
 
     def on_one_device(shared: Any, chunks: PyTree) -> Solution:
         return lax.map(jax.vmap(functools.partial(member, shared)), chunks)
 
-    chunks = mesh.size * -(-count // (mesh.size * spread.chunk_size))
+    chunks = mesh.size * -(-count // (mesh.size * batch.chunk_size))
     size = -(-count // chunks)
     # Copies of the last scenario fill the last chunks.
     members = np.minimum(np.arange(chunks * size), count - 1).reshape(chunks, size)
@@ -127,7 +131,7 @@ def _spread(spread: _Spread, shared: dict[int, Array], own: dict[int, Array]) ->
     return lax.with_sharding_constraint(solutions, NamedSharding(mesh, PartitionSpec()))
 
 
-def _report(solutions: Solution) -> None:
+def _report_failures(solutions: Solution) -> None:
     status = np.asarray(solutions.status)
     failed = np.flatnonzero(~is_solved(status))
     if len(failed):

@@ -57,6 +57,11 @@ _MESSAGES = {
     Status.SMOOTHED: "The solve stopped on the central path, at the barrier value that was asked.",
 }
 
+_UNCONFIRMED = (
+    "The fused solve converged, but your functions as written do not confirm its optimum. Solve "
+    "with fused=False."
+)
+
 SOURCES = (
     None,
     "initial_state",
@@ -73,6 +78,7 @@ SOURCES = (
     "terminal_equality",
     "free_params",
     "states",
+    "fused",
 )
 
 
@@ -107,6 +113,8 @@ class Fault(NamedTuple):
 def describe(status: Status, fault: Fault, dtype: np.dtype, residual: float) -> str:
     """`Status.message`, with all that is known of this one solve."""
     text = f"{status.name}: {status.message}"
+    if fault.source == "fused":
+        return f"{status.name}: {_UNCONFIRMED}"
     if fault.source is not None:
         place = fault.source
         if not place.startswith(("terminal", "initial", "free")):

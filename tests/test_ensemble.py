@@ -47,12 +47,12 @@ def test_failed_members_harm_no_other():
         found = ddpjax.solve_ensemble(problem, case.guess, {"inflow": inflow}, chunk_size=96)
     assert (found.status[17], found.status[500]) == (Status.INFEASIBLE, Status.NON_FINITE)
     objectives, controls = np.asarray(found.objective), np.asarray(found.controls)
-    jitted = jax.jit(ddpjax.solve)
     for i in set(range(1000)) - {17, 500}:
-        alone = problem.replace(params={**problem.params, "inflow": inflow[i]})
-        assert_allclose(objectives[i], ddpjax.solve(alone, case.guess).objective, rtol=1e-9)
-        # Prices are tied, and outside `jit` other linear algebra ends at another of the best plans.
-        assert_allclose(controls[i], jitted(alone, case.guess).controls, atol=1e-4)
+        alone = ddpjax.solve(
+            problem.replace(params={**problem.params, "inflow": inflow[i]}), case.guess
+        )
+        assert_allclose(objectives[i], alone.objective, rtol=1e-9)
+        assert_allclose(controls[i], alone.controls, atol=1e-4)
 
 
 @pytest.mark.optimised

@@ -13,6 +13,8 @@ import jax
 
 import ddpjax
 
+from ..execution import interrupts
+
 __all__ = ["main"]
 
 _INTERRUPTED = 130  # the shell's status for Ctrl-C
@@ -21,18 +23,18 @@ _INTERRUPTED = 130  # the shell's status for Ctrl-C
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        return _carry_out(options)
+        with interrupts.remembered():
+            return _carry_out(options)
     except KeyboardInterrupt:
         return _INTERRUPTED
 
 
 def _carry_out(options: argparse.Namespace) -> int:
-    from ..numerics import stored
     from ..reservoirs import ModelError, ModelWarning
-    from . import commands, runtime
+    from . import cache, commands
 
     try:
-        with warnings.catch_warnings(), runtime.healing_cache(), stored.in_use():
+        with warnings.catch_warnings(), cache.in_use():
             # The commands print these themselves, without Python's file and line.
             warnings.simplefilter("ignore", ModelWarning)
             warnings.simplefilter("ignore", ddpjax.SolveWarning)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import reservoirs
+from ..execution import interrupts
 from ..methods.base import UnsupportedProblem
 from ..reservoirs import Backtest, Ensemble, Hedge, Model, ModelError, Plan, document
 from ..reservoirs.errors import suggestion
@@ -195,7 +196,6 @@ def _prepare(options: Namespace, names: tuple[str, ...]) -> Model:
     """Whatever can be refused is refused before the solve."""
     if options.out is not None:
         files.check_free(options.out, names, options.force)
-    runtime.use_compilation_cache()
     return _load(options.model)
 
 
@@ -262,6 +262,7 @@ def _table(rows: totals.Rows) -> list[str]:
 def _finish(
     options: Namespace, result: Plan | Ensemble | Hedge | Backtest, lines: list[str]
 ) -> int:
+    interrupts.check()
     if options.out is not None:
         with runtime.progress("Writing the results"):
             result.save(options.out, options.force)

@@ -1,68 +1,18 @@
-"""What the command line sets up around a solve: JAX's cache and devices, and a progress line."""
+"""What the command line sets up around a solve: JAX's devices, and a progress line."""
 
 import contextlib
 import io
 import itertools
 import os
-import re
 import shutil
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
 
 import jax
-import platformdirs
 
-CACHE_MEGABYTES = 500  # a few hundred models
 _TICK_SECONDS = 0.2
-_DAMAGED = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(\w*)")
-
-
-def use_compilation_cache() -> None:
-    """JAX's own setting wins. Without a writable folder, every run compiles."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = platformdirs.user_cache_path("ddpjax") / "compiled"
-        with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                trim(folder, CACHE_MEGABYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def trim(folder: Path, megabytes: float) -> None:
-    """Drop the entries that were used longest ago. JAX's own cap cannot take over an old folder."""
-    entries = [(path.stat(), path) for path in folder.glob("*-cache")]
-    entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
-    sizes = itertools.accumulate(status.st_size for status, _ in entries)
-    for size, (_, path) in zip(sizes, entries, strict=True):
-        if size > megabytes * 1e6:
-            path.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def healing_cache() -> Iterator[None]:
-    """Delete the entries that JAX cannot read. It would only warn, and never write them again."""
-    show = warnings.showwarning
-
-    def heal(message: Warning | str, *more: Any) -> None:
-        if not (damaged := _DAMAGED.match(str(message))):
-            return show(message, *more)
-        # The warning names the function, but not which of its entries.
-        with contextlib.suppress(OSError):
-            folder = Path(jax.config.values["jax_compilation_cache_dir"])
-            for path in folder.glob(f"{damaged[2]}-*-cache"):
-                path.unlink(missing_ok=True)
-        return None
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("always", _DAMAGED.pattern)
-        warnings.showwarning = heal  # type: ignore[assignment]
-        yield
 
 
 def use_every_core() -> None:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..numerics.staging import select
+from ..execution.control_flow import select
 from ..problem import Problem, as_arrays, positive_count
+from ..request import MAX_ITERATIONS
 from ..solution import Multipliers, Solution
-from ..solve import MAX_ITERATIONS, solve
+from ..solve import solve
 from ..status import Status, is_solved
 from ..tracing.blueprint import initial_state_of
 from ..tracing.params import Partition
@@ -51,7 +52,7 @@ class Controller:
         max_iterations: in each step.
         use_unfinished: if False, reaching `max_iterations` counts as a failure.
         warm_start: if False, each solve starts from `guess`.
-        **options: passed to `solve`.
+        **options: passed to `solve`. On a CPU, `fused=True` makes each step faster.
 
     Examples:
         >>> import ddpjax, jax.numpy as jnp
@@ -91,10 +92,10 @@ class Controller:
             given = {name: getattr(self._guess, name) for name in names}
             held = self._guess.held_params if self._problem.free_params else None
             return dataclasses.replace(blank, **given, held_params=held)
-        # With no multipliers yet, a solve starts from this as it would from the controls alone.
+        # With no finite states and no multipliers, a solve starts from the controls alone.
         return dataclasses.replace(
             blank,
-            states=jax.tree.map(lambda rows: rows + jnp.nan, blank.states),
+            states=jax.tree.map(lambda rows: rows + jnp.inf, blank.states),
             controls=jax.tree.map(jnp.add, blank.controls, self._guess),
             held_params=self._held_guess(like),
         )
@@ -138,7 +139,7 @@ class Controller:
         p = layout.flatten(plan.controls, dtype, (program.horizon,))[0]
         low, high = program.control_bounds(program.shapes.state.flatten(state, dtype), jnp.int32(0))
         p = jnp.where(p < low, low, jnp.where(p > high, high, p))
-        return Command(layout.unflatten(p), solution.status, solution.iterations), _shifted(plan)
+        return Command(layout.unflatten(p), solution.status, solution.iterations), _shift(plan)
 
 
 class ClosedLoop(NamedTuple):
@@ -218,7 +219,7 @@ def receding_horizon(
     return run._replace(states=states, objective=run.objective.sum())
 
 
-def _shifted(solution: Solution) -> Solution:
+def _shift(solution: Solution) -> Solution:
     """One step later, with the last step repeated."""
 
     def later(tree: PyTree) -> PyTree:

@@ -18,7 +18,7 @@ Slope = Callable[[PyTree, Any], PyTree]  # at a state, and a share of the step
 
 
 class _NewtonSettings(NamedTuple):
-    most_iterations: int = 50  # ours: a fast second-order reaction only halves its error in each
+    most_iterations: int = 50  # a fast second-order reaction only halves its error in each
     # Each chord step from the root makes one more order of derivatives exact (Griewank and
     # Walther 2008, chapter 15). Second derivatives of a solution need the third.
     exact_orders: int = 3

@@ -53,11 +53,11 @@ def assemble(blueprint: Blueprint, data: Data) -> tuple[Program, Stated]:
         affine["transition"],
         all(affine[source_of(name)] for name in rows),
     )
-    topology = _topology(data.nodes, free, dtype)
+    topology = _build_topology(data.nodes, free, dtype)
     program = Program(
         shapes, traits, topology, jnp.zeros(0), blueprint, fields, data.consts, data.inputs.arrays
     )
-    stated = _stated(program, data)
+    stated = _flatten_bounds(program, data)
 
     on_states = stated.states
     if stated.terminal_state is not None:
@@ -86,7 +86,7 @@ def assemble(blueprint: Blueprint, data: Data) -> tuple[Program, Stated]:
     return dataclasses.replace(program, bounds=jnp.concatenate(columns, 2)), stated
 
 
-def _topology(nodes: Nodes | None, free: int, dtype: np.dtype) -> Topology:
+def _build_topology(nodes: Nodes | None, free: int, dtype: np.dtype) -> Topology:
     if nodes is None:
         return Topology(free=free)
     parent, probability, leaves = (jnp.asarray(part) for part in nodes)
@@ -97,14 +97,16 @@ def _topology(nodes: Nodes | None, free: int, dtype: np.dtype) -> Topology:
     return Topology(Branches(source, of_stage / of_state[source], of_stage, of_state), ends, free)
 
 
-def _stated(program: Program, data: Data) -> Stated:
+def _flatten_bounds(program: Program, data: Data) -> Stated:
     shapes, horizon, dtype = program.shapes, program.horizon, program.dtype
     guessed = [entry(data.params, path) for path in shapes.free_paths]
     x0 = jnp.concatenate(
         [shapes.state.flatten(data.initial_state, dtype), shapes.free.flatten(guessed, dtype)]
     )
-    states = _pair("state_bounds", shapes.state, data.state_bounds, shapes, (horizon,))
-    controls = _pair("control_bounds", shapes.control, data.control_bounds, shapes, (horizon,))
+    states = _broadcast_pair("state_bounds", shapes.state, data.state_bounds, shapes, (horizon,))
+    controls = _broadcast_pair(
+        "control_bounds", shapes.control, data.control_bounds, shapes, (horizon,)
+    )
     if "control_bounds" in data.consts:
         for side, name in enumerate(("control_low", "control_high")):
             if name not in program.rows:
@@ -113,7 +115,9 @@ def _stated(program: Program, data: Data) -> Stated:
                 )
                 controls[side] = jax.vmap(at)(program.steps)
     free = [
-        jnp.stack(_pair(f"free_params[{path[-1]!r}]", Layout.of(value), bounds, shapes, ()))
+        jnp.stack(
+            _broadcast_pair(f"free_params[{path[-1]!r}]", Layout.of(value), bounds, shapes, ())
+        )
         for path, value, bounds in zip(
             shapes.free_paths, guessed, data.free_params or (), strict=True
         )
@@ -125,14 +129,14 @@ def _stated(program: Program, data: Data) -> Stated:
     return Stated(
         x0,
         end,
-        _met(*states),
-        _met(*controls),
-        _met(*jnp.concatenate([jnp.zeros((2, 0), dtype), *free], 1)[:, None])[:, 0],
+        _join_close_bounds(*states),
+        _join_close_bounds(*controls),
+        _join_close_bounds(*jnp.concatenate([jnp.zeros((2, 0), dtype), *free], 1)[:, None])[:, 0],
         leaves,  # type: ignore[arg-type]
     )
 
 
-def _pair(
+def _broadcast_pair(
     name: str, layout: Layout, given: tuple | None, shapes: Shapes, leading: tuple[int, ...]
 ) -> list[Array]:
     return [
@@ -157,7 +161,7 @@ def rounding_of(bounds: Array, crossed: Array | bool = True) -> Array:
     return jnp.maximum(share * sizes.max(0), _ULPS_NEAR_ZERO * jnp.finfo(bounds.dtype).eps * least)
 
 
-def _met(low: Array, high: Array) -> Array:
+def _join_close_bounds(low: Array, high: Array) -> Array:
     """Both sides, made equal where they differ by rounding alone. They keep their derivatives."""
     bounds = stack_sides(low, high)
     frozen = lax.stop_gradient(bounds)

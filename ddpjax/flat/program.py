@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..execution import caches
 from ..numerics.newton import Expansion, Jacobian
 from ..numerics.riccati import Dynamics
 from ..numerics.shapes import Constraints, Sides, Variables
@@ -55,7 +56,7 @@ class Traits:
         return self.linear_dynamics and self.linear_rows
 
 
-@functools.lru_cache(maxsize=256)
+@caches.lru_cache(256)
 def row_slices(blueprint: Blueprint) -> dict[str, slice]:
     """Where each kind of general constraint lies among the k rows."""
     sizes = {name: layout.size for name, layout in blueprint.outputs.items()}

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..execution import mode
 from ..flat.program import Point, Program
-from ..numerics import staging
 from ..numerics.shapes import Columns, Controls, Count, Flag, Gains, Records, Scalar, State, States
 from ..solution import History, Residuals
 
@@ -41,7 +41,8 @@ class Result(NamedTuple):
     residuals: Residuals
     gains: Gains
     scale: Columns  # the typical magnitude of each column of w
-    loss_unit: Scalar  # the typical loss of one step
+    loss_unit: Scalar  # the typical loss of one step, as seen at the start
+    loss_scale: Scalar  # and at the end, where the residuals are measured against it
 
 
 class UnsupportedProblem(ValueError):
@@ -58,7 +59,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def run(self, program: Program, guess: Guess, stopping: Stopping, verbose: bool) -> Result:
-        """Solve one program, by `staged` functions and the control flow of `numerics.staging`."""
+        """Solve one program, by `compiled` functions and `execution.control_flow`."""
 
     def check(self, program: Program) -> None:  # noqa: B027
         """Raise `UnsupportedProblem` if the method cannot treat this kind of program."""
@@ -74,9 +75,8 @@ def record(history: Records, iteration: Count, objective: Scalar, residuals: Res
     )
 
 
-def show(history: Records, iteration: Count) -> None:
-    """Print the line of this iteration."""
-    if staging.in_python():
+def print_iteration(history: Records, iteration: Count) -> None:
+    if mode.in_python():
         _print_line(iteration, np.asarray(jax.block_until_ready(history))[int(iteration)])
     else:
         jax.debug.callback(_print_line, iteration, history[iteration])

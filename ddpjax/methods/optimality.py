@@ -20,7 +20,7 @@ from ..solution import Residuals
 
 
 class ScaleSettings(NamedTuple):
-    """Ours. They keep terms near zero from tightening the test, and large ones from easing it."""
+    """Empirical. They keep tiny terms from tightening the test, and large ones from easing it."""
 
     least_of_other_columns: float = 1e-3  # a column that stays at 0 is measured by the largest
     least_of_own_column: float = 0.1  # an entry at 0 is measured by its column
@@ -32,7 +32,10 @@ class ScaleSettings(NamedTuple):
 
 
 class PenaltySettings(NamedTuple):
-    """Ours. A fixed variable is held by a curvature of ε^−exponent."""
+    """A fixed variable is held by a curvature of ε^−exponent.
+
+    Empirical: a weaker one lets it drift, and a stronger one drowns its neighbours in rounding.
+    """
 
     state_exponent: float = 0.6  # leaves 40% of the digits for everything else
     control_exponent: float = 1.5  # a control is simply eliminated, which costs none
@@ -115,7 +118,10 @@ def _rounding(dtype: Any) -> float:
 def measure(
     expansion: Expansion, point: Point, box: Box, scale: Columns, loss_unit: Scalar
 ) -> Optimality:
-    units = scales(expansion, point, box, scale, loss_unit)
+    return measure_against(scales(expansion, point, box, scale, loss_unit), expansion, point, box)
+
+
+def measure_against(units: Scales, expansion: Expansion, point: Point, box: Box) -> Optimality:
     slope = box.free(expansion.gradient + expansion.jacobian.transposed_times(point.y))
     products = box.distances(point.w) * point.z
     allowance = jnp.minimum(

@@ -15,7 +15,7 @@ from .base import Guess
 
 
 class ScalingSettings(NamedTuple):
-    """Ours."""
+    """Empirical: orders of magnitude that tell a real size from a blow-up or a stand-in."""
 
     blow_up: float = 1e3  # a rollout this many times beyond its own drift is unstable
     stand_in: float = 1e3  # a bound this many times beyond the guess stands for infinity
@@ -87,7 +87,7 @@ def room(box: Box, scale: Columns) -> Variables:
     return jnp.minimum(scale[None], box.widths)
 
 
-def nudged(box: Box, w: Variables, scale: Columns) -> Variables:
+def nudge(box: Box, w: Variables, scale: Columns) -> Variables:
     """A second point for `loss_unit`, which serves where the guess is stationary."""
     return box.inside(w + SCALING.nudge * scale[None], SCALING.nudge * room(box, scale))
 

@@ -14,7 +14,7 @@ from .shapes import (
 )
 from .small import inverse_root, matvec, vecmat
 
-# Ours: the rounding in a multiplier, and far more steps than any problem was seen to take.
+# Empirical: the rounding in a multiplier, and far more steps than any problem was seen to take.
 _NOISE_ULPS = 8
 _STEPS_FOR_AN_ENTRY = 10
 

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from .one_kernel import as_one_kernel
+from ..execution.experimental import run_small_loop
 from .riccati import Dynamics, Factor, first_state
 from .shapes import State, States, Trajectory
 from .small import matvec, transposed_matmul, vecmat
 
-# Ours: a solve is over twice as fast with one state, and no faster with four.
+# Empirical: a solve is over twice as fast with one state, and no faster with four.
 _MOST_STATES, _MOST_CONTROLS = 2, 3
-_STEPS_A_TURN = 4  # ours: a turn of a loop costs as much as a step
+_UNROLL = 4  # empirical: the loop itself costs as much as one step
 
 
 def suits(dynamics: Dynamics) -> bool:
@@ -37,11 +37,11 @@ def solve(
     on_state, on_control, pull = gradient[:, :n], gradient[:, n:], matvec(next_curvature, offsets)
 
     added = on_state + vecmat(pull, closed) - vecmat(matvec(root, on_control), coupling)
-    slope, next_slopes = as_one_kernel(_backward, closed, added)
+    slope, next_slopes = run_small_loop(_backward, closed, added)
     pull_on_control = matvec(root, on_control + vecmat(next_slopes + pull, b))
 
     moved = offsets - matvec(b, vecmat(pull_on_control, root))
-    last, x = as_one_kernel(_forward, closed, moved, first_state(factor, slope))
+    last, x = run_small_loop(_forward, closed, moved, first_state(factor, slope))
     u = -vecmat(pull_on_control + matvec(coupling, x), root)
     next_x = jnp.concatenate([x[1:], last[None]])
     return jnp.concatenate([x, u], 1), next_slopes + matvec(next_curvature, next_x)
@@ -52,7 +52,7 @@ def _backward(closed: Float[Array, "stages n n"], added: States) -> tuple[State,
         return given[1] + vecmat(slope, given[0]), slope
 
     last = jnp.zeros(added.shape[1], added.dtype)
-    return lax.scan(step, last, (closed, added), reverse=True, unroll=_STEPS_A_TURN)
+    return lax.scan(step, last, (closed, added), reverse=True, unroll=_UNROLL)
 
 
 def _forward(
@@ -61,4 +61,4 @@ def _forward(
     def step(x: State, given: tuple[Array, State]) -> tuple[State, State]:
         return given[1] + matvec(given[0], x), x
 
-    return lax.scan(step, first, (closed, moved), unroll=_STEPS_A_TURN)
+    return lax.scan(step, first, (closed, moved), unroll=_UNROLL)

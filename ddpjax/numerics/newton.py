@@ -74,8 +74,8 @@ class Expansion(NamedTuple):
         return self.jacobian.topology.weighted(self.losses).sum()
 
 
-class Spring(NamedTuple):
-    """The dual regularisation behind a capped diagonal; see `capped`."""
+class DualRegularisation(NamedTuple):
+    """What makes up for a capped diagonal; see `cap_diagonal`."""
 
     share: Variables
     compliance: Variables
@@ -90,7 +90,7 @@ class System(NamedTuple):
     row_weights: Float[Array, "stages k"]
     row_softness: Float[Array, "stages k"] | None
     convex: Flag
-    spring: Spring | None = None
+    regularisation: DualRegularisation | None = None
 
 
 def factorise(
@@ -119,15 +119,15 @@ def factorise(
     return System(dynamics, rows, factor, row_weights, row_softness, convex)
 
 
-def capped(diagonal: Variables, ceiling: Variables) -> tuple[Variables, Spring]:
-    """A diagonal no stiffer than `ceiling`, and the spring that a `System` of it needs.
+def cap_diagonal(diagonal: Variables, ceiling: Variables) -> tuple[Variables, DualRegularisation]:
+    """A diagonal of at most `ceiling`, and the regularisation that a `System` of it needs.
 
     Eliminating a variable of weight d leaves rounding of about ε·d in its neighbours, which would
-    lock directions that are really free. So the constraints see a stiffer variable through a
-    spring, a dual regularisation. Its own step stays true to d, and so to its bounds.
+    lock directions that are really free. So the constraints see only the capped weight, which
+    amounts to a dual regularisation. The variable's own step stays true to d, and so to its bounds.
     """
     share = jnp.minimum(ceiling / diagonal, 1)
-    return jnp.minimum(diagonal, ceiling), Spring(share, (1 - share) * share / ceiling)
+    return jnp.minimum(diagonal, ceiling), DualRegularisation(share, (1 - share) * share / ceiling)
 
 
 def _slack_share(
@@ -141,15 +141,20 @@ def solve(
     system: System, gradient: Variables, residuals: Constraints
 ) -> tuple[Variables, Constraints]:
     """The steps dw and dy."""
-    return through_spring(system.spring, functools.partial(_solve, system), gradient, residuals)
+    return solve_regularised(
+        system.regularisation, functools.partial(_solve, system), gradient, residuals
+    )
 
 
-def through_spring(
-    spring: Spring | None, solve: Callable[..., Any], gradient: Variables, residuals: Constraints
+def solve_regularised(
+    regularisation: DualRegularisation | None,
+    solve: Callable[..., Any],
+    gradient: Variables,
+    residuals: Constraints,
 ) -> tuple[Variables, Constraints]:
-    if spring is None:
+    if regularisation is None:
         return solve(gradient, residuals)
-    share, compliance = spring
+    share, compliance = regularisation
     dw, dy = solve(share * gradient, residuals)
     return share * dw - compliance * gradient, dy
 

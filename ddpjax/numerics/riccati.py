@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from .one_kernel import as_one_kernel
+from ..execution.experimental import run_small_loop
 from .shapes import Count, Flag, Gains, Hessians, State, States, Trajectory
 from .small import (
     add_diagonal,
@@ -26,7 +26,6 @@ from .small import (
     matmul,
     matvec,
     set_step,
-    stored,
     transposed_matmul,
     vecmat,
 )
@@ -88,7 +87,7 @@ def first_state(factor: Factor, slope: State) -> State:
 def _sweep(function: Callable[..., Result], dynamics: Dynamics, *arguments: Any) -> Result:
     if is_small(*dynamics.control.shape[1:]):
         # A kernel must use all of its arguments.
-        return as_one_kernel(
+        return run_small_loop(
             function, dynamics._replace(topology=dynamics.topology.for_sweeps), *arguments
         )
     return function(dynamics, *arguments)
@@ -114,16 +113,15 @@ def _eliminate(
     if hessian is not None:
         h = at_step(hessian, t)
         q_xx, q_ux, q_uu = q_xx + h[:n, :n], q_ux + h[n:, :n], q_uu + h[n:, n:]
-    q_uu = add_diagonal(_above_rounding(q_uu, n + m), at_step(diagonal, t)[n:])
+    q_uu = add_diagonal(_add_rounding_margin(q_uu, n + m), at_step(diagonal, t)[n:])
     root = inverse_root(q_uu)
     coupling = matmul(root, q_ux)
     if m == 1:  # Then the next step need not wait for a square root.
         relief = q_ux.T * q_ux * jnp.where(q_uu > 0, 1 / q_uu, jnp.nan)
     else:
         relief = transposed_matmul(coupling, coupling)
-    curvature = _above_rounding(q_xx, n + m) - relief
+    curvature = _add_rounding_margin(q_xx, n + m) - relief
     if n > 1 and (dynamics.state is not None or hessian is not None):
-        curvature = stored(curvature)
         curvature = 0.5 * (curvature + curvature.T)
     return curvature, root, coupling
 
@@ -170,7 +168,7 @@ def _factorise_tree(
     def fill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         t, _, (values, roots, couplings) = carry
         curvature, root, coupling = _eliminate(dynamics, hessian, diagonal, values.ahead, t)
-        values = values.added(branches, curvature, t)
+        values = values.add(branches, curvature, t)
         return (
             t - 1,
             curvature,
@@ -192,7 +190,7 @@ def _of_states(topology: Topology, rows: States) -> Float[Array, "stages+1 n"]:
     return topology.padded(rows[: len(rows) + 1 - topology.ends])
 
 
-def _above_rounding(block: Float[Array, "size size"], terms: int) -> Float[Array, "size size"]:
+def _add_rounding_margin(block: Float[Array, "size size"], terms: int) -> Float[Array, "size size"]:
     """Raise the diagonal by its rounding error, so that cancellation cannot fake concavity."""
     margin = (terms + 2) * jnp.finfo(block.dtype).eps
     return block + margin * np.eye(len(block), dtype=block.dtype) * jnp.abs(block)
@@ -218,7 +216,7 @@ def _solve(
 
     def along_tree(slopes: Any, inputs: tuple[Any, ...]) -> tuple[Any, Any]:
         slope, kept = pulls(slopes.ahead, inputs)
-        return slopes.added(topology.branches, slope, inputs[0]), kept
+        return slopes.add(topology.branches, slope, inputs[0]), kept
 
     def forward(x: State, inputs: tuple[Any, ...]) -> tuple[State, Any]:
         t, pull_on_control, next_slope, offset, next_curvature, root, coupling = inputs

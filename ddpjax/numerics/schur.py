@@ -14,14 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from .newton import Jacobian, Spring, through_spring
-from .one_kernel import as_one_kernel
+from ..execution.experimental import run_small_loop
+from .newton import DualRegularisation, Jacobian, solve_regularised
 from .shapes import Constraints, Count, States, Variables
 from .small import LONG, at_step, is_small, matmul, set_step, vecmat
 
-_LARGEST_SWEPT = 32  # ours: halving by matrix products was level at 30, and faster at 100
-_PIVOTS_A_PASS = 3  # ours: a quarter faster than 1 at sizes 10 to 30, where 4 is slower again
-_LARGEST_IN_KERNEL = 128  # ours: beyond it, a product takes far longer than its call
+_LARGEST_SWEPT = 32  # empirical: halving by products is level at 30, and faster at 100
+_PIVOTS_A_PASS = 3  # empirical: a quarter faster than 1 at sizes 10 to 30; 4 is slower
+_LARGEST_IN_KERNEL = 128  # empirical: beyond it, a product takes far longer than its call
 
 
 class System(NamedTuple):
@@ -29,10 +29,12 @@ class System(NamedTuple):
     compliance: Variables  # E
     on_states: Float[Array, "#stages n+k n"] | None  # of each stage's constraints; None is I
     inverses: Float[Array, "stages n+k n+k"]  # of the pivot blocks
-    spring: Spring | None
+    regularisation: DualRegularisation | None
 
 
-def factorise(jacobian: Jacobian, diagonal: Variables, spring: Spring | None) -> System:
+def factorise(
+    jacobian: Jacobian, diagonal: Variables, regularisation: DualRegularisation | None
+) -> System:
     (n, m), (a, b, topology), rows = jacobian.sizes, jacobian.dynamics, jacobian.rows
     compliance = (1 / diagonal).at[0, : n - topology.free].set(0)
     if rows is not None:
@@ -46,16 +48,16 @@ def factorise(jacobian: Jacobian, diagonal: Variables, spring: Spring | None) ->
     blocks = _through_controls(b, compliance[:, n : n + m])
     inputs, size = (a, blocks, own, _of_states(jacobian, compliance)), own.shape[1]
     is_plain = is_small(size) or (a is None and size <= _LARGEST_SWEPT)
-    inverses = as_one_kernel(_factorise, *inputs) if is_plain else _factorise(*inputs)
-    return System(jacobian, compliance, a, inverses, spring)
+    inverses = run_small_loop(_factorise, *inputs) if is_plain else _factorise(*inputs)
+    return System(jacobian, compliance, a, inverses, regularisation)
 
 
 def solve(
     system: System, gradient: Variables, residuals: Constraints
 ) -> tuple[Variables, Constraints]:
     """The steps dw and dy."""
-    return through_spring(
-        system.spring, functools.partial(_solve_rigid, system), gradient, residuals
+    return solve_regularised(
+        system.regularisation, functools.partial(_solve_unregularised, system), gradient, residuals
     )
 
 
@@ -63,7 +65,7 @@ def error(
     system: System, gradient: Variables, residuals: Constraints, dy: Constraints
 ) -> Constraints:
     """What this dy leaves of the normal equations, which is what its dw leaves of c."""
-    gradient = gradient if system.spring is None else system.spring.share * gradient
+    gradient = gradient if system.regularisation is None else system.regularisation.share * gradient
     return residuals + system.jacobian.times(_primal(system, gradient, dy))
 
 
@@ -71,14 +73,14 @@ def _primal(system: System, gradient: Variables, dy: Constraints) -> Variables:
     return -system.compliance * (gradient + system.jacobian.transposed_times(dy))
 
 
-def _solve_rigid(
+def _solve_unregularised(
     system: System, gradient: Variables, residuals: Constraints
 ) -> tuple[Variables, Constraints]:
     jacobian, compliance, on_states, inverses, _ = system
     wanted = residuals - jacobian.times(compliance * gradient)
     inputs = on_states, inverses, _of_states(jacobian, compliance), wanted
     is_plain = wanted.shape[1] <= _LARGEST_IN_KERNEL
-    dy = as_one_kernel(_solve, *inputs) if is_plain else _solve(*inputs)
+    dy = run_small_loop(_solve, *inputs) if is_plain else _solve(*inputs)
     return _primal(system, gradient, dy), dy
 
 
@@ -118,25 +120,25 @@ def _factorise(
             a = at_step(on_states, t)
             spread = matmul(matmul(a, spread), a.T)
         block = at_step(blocks, t) + spread + jnp.where(on_diagonal, at_step(own, t)[None], 0)
-        found = inverse(block)
+        found = invert(block)
         return found, set_step(blocks, found, t)
 
     start = jnp.zeros_like(blocks[0]), blocks
     return lax.fori_loop(jnp.int32(0), jnp.int32(last + 1), eliminate, start)[1]
 
 
-def inverse(a: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def invert(a: Float[Array, "p p"]) -> Float[Array, "p p"]:
     """Of a positive definite matrix, by the symmetric sweep operator (Goodnight 1979)."""
     if (size := len(a)) > _LARGEST_SWEPT:
-        return _by_halves(a)
+        return _invert_by_halves(a)
     together = min(_PIVOTS_A_PASS, max(size // 2, 1))
     if first := size % together:
-        a = _swept(first, a, jnp.int32(0))
+        a = _sweep(first, a, jnp.int32(0))
     starts = jnp.arange(first, size, together, dtype=jnp.int32)
-    return -lax.scan(lambda a, k: (_swept(together, a, k), None), a, starts)[0]
+    return -lax.scan(lambda a, k: (_sweep(together, a, k), None), a, starts)[0]
 
 
-def _swept(count: int, a: Float[Array, "p p"], k: Count) -> Float[Array, "p p"]:
+def _sweep(count: int, a: Float[Array, "p p"], k: Count) -> Float[Array, "p p"]:
     """On the pivots k .. k + count − 1, in one pass over the matrix."""
     index = jnp.arange(len(a), dtype=jnp.int32)
     kept = (index < k) | (index >= k + count)
@@ -154,9 +156,11 @@ def _swept(count: int, a: Float[Array, "p p"], k: Count) -> Float[Array, "p p"]:
     return a
 
 
-def _by_halves(a: Float[Array, "p p"]) -> Float[Array, "p p"]:
+def _invert_by_halves(a: Float[Array, "p p"]) -> Float[Array, "p p"]:
     def of_part(part: Array) -> Array:
-        return as_one_kernel(inverse, part) if len(part) <= _LARGEST_SWEPT else _by_halves(part)
+        return (
+            run_small_loop(invert, part) if len(part) <= _LARGEST_SWEPT else _invert_by_halves(part)
+        )
 
     half = len(a) // 2
     first, beside = of_part(a[:half, :half]), a[half:, :half]

@@ -14,7 +14,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.ad_checkpoint import checkpoint_name
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float, Shaped
 
@@ -24,23 +23,14 @@ from .shapes import Count
 LONG = 16**3
 LARGEST_SMALL = 15
 _FEW = 2
-_WRITTEN_OUT = 4  # ours: up to this size, a formula for each entry is faster than a loop
-STORED = "ddpjax.stored"  # the name that `stored` gives an array
-
-
-def stored(a: Float[Array, "i j"]) -> Float[Array, "i j"]:
-    """The same matrix, which a kernel computes in a loop of its own.
-
-    Fused with a transposition or a concatenation, it would be computed one entry at a time.
-    """
-    return checkpoint_name(a, STORED) if len(a) > _WRITTEN_OUT else a
+_WRITTEN_OUT = 4  # empirical: up to this size, a formula for each entry is faster than a loop
 
 
 def is_small(*sizes: int) -> bool:
     return max(sizes) <= LARGEST_SMALL
 
 
-def _added(terms: Iterable[Array]) -> Array:
+def _add_terms(terms: Iterable[Array]) -> Array:
     """Over a long horizon, a short sum written out fuses with its neighbours and vectorises."""
     return functools.reduce(operator.add, terms)
 
@@ -63,7 +53,7 @@ def transposed_matmul(
     if not is_small(*a.shape[-2:], b.shape[-1]):
         return jnp.matmul(a.mT, b, precision="highest")
     if _is_long(*a.shape, b.shape[-1]):
-        return _added(a[..., k, :, None] * b[..., k, None, :] for k in range(a.shape[-2]))
+        return _add_terms(a[..., k, :, None] * b[..., k, None, :] for k in range(a.shape[-2]))
     return (a[..., :, :, None] * b[..., :, None, :]).sum(-3)
 
 
@@ -78,7 +68,7 @@ def vecmat(v: Float[Array, "... i"], a: Float[Array, "... i j"]) -> Float[Array,
         if len(a) == 1 and a.shape[-2] > _FEW:
             return jnp.matmul(v, a[0], precision="highest")
         if a.shape[-2] <= 2 * LARGEST_SMALL:  # a state and a control
-            return _added(a[..., k, :] * v[..., k, None] for k in range(a.shape[-2]))
+            return _add_terms(a[..., k, :] * v[..., k, None] for k in range(a.shape[-2]))
     return (a * v[..., :, None]).sum(-2)
 
 
@@ -115,7 +105,7 @@ def inverse_root(a: Float[Array, "i i"]) -> Float[Array, "i i"]:
         return solve_triangular(factor, jnp.eye(size, dtype=a.dtype), lower=True)
 
     # Cholesky's rows, one at a time. Beside them the identity turns into M.
-    given = jnp.concatenate([stored(a), jnp.eye(size, dtype=a.dtype)], 1)
+    given = jnp.concatenate([a, jnp.eye(size, dtype=a.dtype)], 1)
 
     def eliminate(k: Count, done: Float[Array, "i 2*i"]) -> Array:
         above = lax.dynamic_slice_in_dim(done, k, 1, 1, allow_negative_indices=False)

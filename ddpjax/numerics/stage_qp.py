@@ -22,7 +22,7 @@ from .small import inverse_root, matmul, matvec, transposed_matmul, vecmat
 
 
 class _Tolerances(NamedTuple):
-    """Ours, from degenerate stages of the paper's problems. Exponents are of the machine's ε."""
+    """Empirical, from degenerate stages of the paper's problems. Exponents are of ε."""
 
     noise_ulps: float = 8.0
     slack_exponent: float = 0.68  # a row that others decide may miss by this much

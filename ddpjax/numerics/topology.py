@@ -120,7 +120,7 @@ class Expectation(NamedTuple):
         source = at_step(branches.source, t)
         return cls(by_state, at_step(by_state, t + 1), at_step(by_state, source))
 
-    def added(self, branches: Branches, value: Float[Array, "..."], t: Count) -> "Expectation":
+    def add(self, branches: Branches, value: Float[Array, "..."], t: Count) -> "Expectation":
         """With the `value` of stage t, and ready for the stage before it."""
         source, chance = (at_step(series, t) for series in branches[:2])
         return self.at(

@@ -41,7 +41,7 @@ def _locate(groups: list[dict[str, Array]], horizon: int) -> Array:
     return jnp.stack([code, first_step + step, entry, index])
 
 
-def bad_data(stated: Stated, guess: Guess) -> tuple[Array, Array]:
+def check_data(stated: Stated, guess: Guess) -> tuple[Array, Array]:
     """Whether a bound, x₀ or the guess is not a number, and whether any bounds exclude all."""
     undefined, empty = _flaws(stated, guess)
     return tuple(  # type: ignore[return-value]

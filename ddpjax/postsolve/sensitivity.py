@@ -19,7 +19,7 @@ from ..flat.program import Point, Program
 from ..methods import optimality
 from ..methods.activity import active_bounds
 from ..methods.base import Result
-from ..methods.interior_point.inertia import convexified
+from ..methods.interior_point.inertia import correct_inertia
 from ..numerics import newton
 from ..numerics.box import Box
 from ..numerics.small import matvec
@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     zero_on_failure: bool
 
 
-def completed(program: Program, point: Point) -> Point:
+def complete_multipliers(program: Program, point: Point) -> Point:
     """Fill in the multipliers of fixed variables: whatever stationarity asks of them."""
     slope = program.gradient(point.w) + program.jacobian(point.w).transposed_times(point.y)
     of_fixed = jnp.maximum(jnp.stack([slope, -slope]), 0)
@@ -53,27 +53,27 @@ def differentiable(
 @functools.partial(differentiable.defjvp, symbolic_zeros=True)
 def _rule(settings: Settings, primals: Any, tangents: Any) -> Any:
     program, result, solved = primals
-    rebuilt, values, changes = moving(program, tangents[0])
+    rebuild, values, changes = split_by_tangent(program, tangents[0])
     if settings.zero_on_failure:
         # A failed member may hold NaNs, and 0 · NaN is NaN: only `where` stops them, both ways.
         values = [jnp.where(solved, value, lax.stop_gradient(value)) for value in values]
         changes = [jnp.where(solved, change, 0) for change in changes]
 
     def along(function: Callable[[Program], Any]) -> Any:
-        return jax.jvp(lambda values: function(rebuilt(values)), (values,), (changes,))[1]
+        return jax.jvp(lambda values: function(rebuild(values)), (values,), (changes,))[1]
 
-    program = rebuilt(values)
-    point, objective = _shielded(
+    program = rebuild(values)
+    point, objective = _keep_custom_rule(
         lambda: differentiable(settings, program, result, solved), (result.point, result.objective)
     )
-    derivative = _derivative(settings.smoothing, program, point, result, along)
+    derivative = _differentiate(settings.smoothing, program, point, result, along)
     if settings.zero_on_failure:
         return (point, objective), jax.tree.map(lambda d: jnp.where(solved, d, 0), derivative)
     poison = jnp.where(solved, 1, jnp.nan).astype(objective.dtype)
     return (point, objective), jax.tree.map(lambda d: poison * d, derivative)
 
 
-def moving(
+def split_by_tangent(
     tree: Any, tangents: Any
 ) -> tuple[Callable[[list[Array]], Any], list[Array], list[Array]]:
     """The tree as a function of those leaves that have a tangent; their values; their tangents."""
@@ -81,14 +81,14 @@ def moving(
     (leaves, structure), changes = jax.tree.flatten(tree), jax.tree.leaves(tangents)
     places = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-    def rebuilt(values: list[Array]) -> Any:
+    def rebuild(values: list[Array]) -> Any:
         replaced = dict(zip(places, values, strict=True))
         return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    return rebuilt, [leaves[i] for i in places], [changes[i] for i in places]
+    return rebuild, [leaves[i] for i in places], [changes[i] for i in places]
 
 
-def _shielded(function: Callable[[], Any], value: Any) -> Any:
+def _keep_custom_rule(function: Callable[[], Any], value: Any) -> Any:
     """`function()`, which equals the constant `value`, with its derivative rule kept safe.
 
     On JAX 0.10, differentiating a `scan` drops the custom rules left in its body, which would make
@@ -106,7 +106,7 @@ def _shielded(function: Callable[[], Any], value: Any) -> Any:
     return unravel(lax.custom_linear_solve(multiply, jnp.append(flat, 1), solve, solve)[:-1])
 
 
-def _derivative(
+def _differentiate(
     smoothing: float, program: Program, point: Point, result: Result, along: Callable[..., Any]
 ) -> tuple[Point, Array]:
     """On a tree, the conditions are symmetric only in multipliers that are not conditional."""
@@ -121,7 +121,7 @@ def _derivative(
         )
 
     total = weighted(program, point, 1)
-    step, change = _unconditional(smoothing, program, point, total, result, along)
+    step, change = _differentiate_conditions(smoothing, program, point, total, result, along)
     if program.topology.branches is None:
         return step, change
     direct = along(lambda moved: weighted(moved, total, -1)[1:])
@@ -129,7 +129,7 @@ def _derivative(
     return Point(w, y + direct[0], z + direct[1]), change
 
 
-def _unconditional(
+def _differentiate_conditions(
     smoothing: float,
     program: Program,
     conditional: Point,
@@ -236,7 +236,7 @@ def _solve_held(
         return newton.factorise(*lax.stop_gradient((jacobian, hessian, diagonal)))
 
     zero = jnp.zeros((), curvature.dtype)
-    system, _ = convexified(factorise, zero, zero, _SHIFT_UNIT * scales.loss)
+    system, _ = correct_inertia(factorise, zero, zero, _SHIFT_UNIT * scales.loss)
 
     # One array, since JAX cannot transpose a solve whose right side is constant in part.
     def joined(step: tuple[Array, Array]) -> Array:

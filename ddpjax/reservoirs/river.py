@@ -115,10 +115,10 @@ class River:
 
     def at(
         self, x: Array, p: Array, t: Array, params: Params, multipliers: Any = None
-    ) -> base.Step:
+    ) -> base.Snapshot:
         """`multipliers` are those of this step's `equality`."""
         by_part = None if multipliers is None else dict(self.by_balancing_part(multipliers))
-        return base.Step(self.network, self.parts, x, p, t, params, by_part)
+        return base.Snapshot(self.network, self.parts, x, p, t, params, by_part)
 
     def by_balancing_part(self, rows: Any) -> Iterator[tuple[Part, Any]]:
         start = 0
@@ -126,7 +126,7 @@ class River:
             if part.balances:
                 yield part, rows[..., start : (start := start + len(part.balances))]
 
-    def costs(self, now: base.Step) -> dict[str, Array]:
+    def costs(self, now: base.Snapshot) -> dict[str, Array]:
         """Beyond those of the controls, by source of benefit."""
         own = ({"own terms": value} for value in self._own(self.own_losses, now))
         return added_up([*(part.costs(now) for part in self.parts), *own])
@@ -134,7 +134,7 @@ class River:
     def end_costs(self, x: Array, params: Params) -> dict[str, Array]:
         return added_up(part.end_costs(x[: self.network.size], params) for part in self.parts)
 
-    def _own(self, terms: tuple[Term, ...], now: base.Step) -> list[Array]:
+    def _own(self, terms: tuple[Term, ...], now: base.Snapshot) -> list[Array]:
         if not terms:
             return []
         columns, zero = now.columns(), jnp.zeros_like(now.storage)

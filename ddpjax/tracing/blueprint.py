@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..execution import caches
 from ..problem import FUNCTIONS, Problem, as_arrays
 from ..tree import Tree
 from .function import TracedFunction, trace
@@ -58,7 +59,7 @@ class Blueprint:
 
     @functools.cached_property
     def digest(self) -> str:
-        """For `numerics.stored`: the same for an equal blueprint in another process."""
+        """For `execution.trace_cache`: the same for an equal blueprint in another process."""
         traced = [(name, function.fingerprint, layout) for name, function, layout in self.traced]
         return hashlib.sha256(repr((self.shapes, traced)).encode()).hexdigest()
 
@@ -128,7 +129,9 @@ def split(problem: Problem, controls: PyTree) -> tuple[Blueprint, Data]:
         if problem.params is not None:
             arguments += [params]
         result = partials.get(name, functions[name])(*arguments)
-        outputs[name], found = _checked(name, result, shapes.state, shapes.control, shapes.dtype)
+        outputs[name], found = _check_result(
+            name, result, shapes.state, shapes.control, shapes.dtype
+        )
         if name == "transition" and shapes.free.size:
             return [jnp.concatenate([found[0], chosen])]
         return found
@@ -136,7 +139,7 @@ def split(problem: Problem, controls: PyTree) -> tuple[Blueprint, Data]:
     for name in (*functions, *["initial_state"] * moves):
         function, consts[name] = _trace(name, functools.partial(flat, name), inputs, shapes)
         traced.append((name, function, outputs[name]))
-    blueprint, check_indices = _shared(Blueprint(shapes, tuple(traced)))
+    blueprint, check_indices = _intern(Blueprint(shapes, tuple(traced)))
     check_indices(consts, inputs.arrays)
     tree = problem.horizon
     return blueprint, Data(
@@ -151,8 +154,8 @@ def split(problem: Problem, controls: PyTree) -> tuple[Blueprint, Data]:
     )
 
 
-@functools.lru_cache(maxsize=256)
-def _shared(blueprint: Blueprint) -> tuple[Blueprint, IndexCheck]:
+@caches.lru_cache(256)
+def _intern(blueprint: Blueprint) -> tuple[Blueprint, IndexCheck]:
     """One object for equal blueprints, which then compare at once and compile one check."""
     return blueprint, IndexCheck(blueprint.functions, blueprint.shapes.horizon)
 
@@ -240,7 +243,7 @@ def _control_layout(controls: PyTree, problem: Problem) -> Layout:
     return Layout.of(controls, skip=1)
 
 
-def _checked(
+def _check_result(
     name: str, result: PyTree, state: Layout, control: Layout, dtype: np.dtype
 ) -> tuple[Layout, list[Array]]:
     """A function's result as flat arrays, if it has the shape that its role asks for."""

@@ -30,13 +30,13 @@ _REMEDIES = {
 
 
 @contextlib.contextmanager
-def explained(blueprint: Blueprint) -> Iterator[None]:
+def explain_missing_derivatives(blueprint: Blueprint) -> Iterator[None]:
     """The search runs only after an error, so it costs a sound problem nothing."""
     try:
         yield
     except (TypeError, ValueError, NotImplementedError, AssertionError):
         for name, function in blueprint.functions.items():
-            if (error := _lacking(function)) is not None:
+            if (error := _try_derivatives(function)) is not None:
                 remedy = next(text for word, text in _REMEDIES.items() if word in str(error))
                 raise TypeError(
                     f"{name} cannot be differentiated twice, in forward and in reverse mode, as "
@@ -45,7 +45,7 @@ def explained(blueprint: Blueprint) -> Iterator[None]:
         raise
 
 
-def _lacking(function: TracedFunction) -> Exception | None:
+def _try_derivatives(function: TracedFunction) -> Exception | None:
     def total(consts: Any, params: Any, t: Array, point: Any) -> Array:
         outputs = function(consts, params, point[0], point[1], t)
         return jnp.stack([output.sum() for output in outputs]).sum()

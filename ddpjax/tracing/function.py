@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..execution import caches
 from .jaxprs import closed_fingerprint, dependence, fingerprint, has_custom_rule, primitives_after
 
 _ARITHMETIC = frozenset(
@@ -145,11 +146,11 @@ def trace(
             # The type and traceback stay the user's; the fix goes where they will read it first.
             error.args = (f"{name} {advice}\n\n{error}",)
         raise
-    return _shared(TracedFunction(closed.jaxpr)), list(closed.consts)
+    return _intern(TracedFunction(closed.jaxpr)), list(closed.consts)
 
 
-@functools.lru_cache(maxsize=256)
-def _shared(function: TracedFunction) -> TracedFunction:
+@caches.lru_cache(256)
+def _intern(function: TracedFunction) -> TracedFunction:
     """One object for equal traces, so that its analyses are made once."""
     return function
 

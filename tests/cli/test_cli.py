@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import ddpjax
 from ddpjax import reservoirs
-from ddpjax.cli import main, runtime
+from ddpjax.cli import main
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -21,7 +21,6 @@ RELEASED = Path(__file__).parents[1] / "released"
 @pytest.fixture(autouse=True)
 def in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "use_compilation_cache", lambda: None)
 
 
 def test_json_is_all_that_is_printed():
@@ -130,6 +129,20 @@ def test_format_1_still_opens():
     assert_allclose(plan.benefit, summary["benefit"], rtol=1e-6)
     assert set(plan.to_frame()) | {"status"} >= set(frame)
     assert_allclose(frame["storage"][::2], summary["reservoirs"]["upper"]["storage"][1:])
+
+
+def test_a_saved_hedge_of_format_1_still_opens():
+    summary, frame = reservoirs.read_results(RELEASED / "format-1" / "hedge")
+    assert summary["status"] == "converged" and summary["traces"] == ["dry", "usual", "wet"]
+    assert len(frame) == 5 * 24 * 2 and frame["storage"].notna().all()
+    assert sorted(set(frame["quantile"])) == [0.05, 0.25, 0.5, 0.75, 0.95]
+
+
+def test_a_saved_backtest_of_format_1_still_opens():
+    summary, frame = reservoirs.read_results(RELEASED / "format-1" / "backtest")
+    assert set(frame["policy"]) == set(summary["policies"]) and "hedging" in summary["policies"]
+    assert len(frame) == 12 * len(summary["policies"]) and frame["storage"].notna().all()
+    assert str(frame["date"][0].date()) == "2024-10-01"
 
 
 @pytest.mark.parametrize(

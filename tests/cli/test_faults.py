@@ -14,7 +14,7 @@ import jax
 import pytest
 
 from ddpjax import reservoirs
-from ddpjax.cli import main, runtime
+from ddpjax.cli import cache, main
 
 ENDLESS = """
 import ddpjax, jax.numpy as jnp
@@ -67,7 +67,7 @@ def test_ctrl_c_leaves_no_output(ctrl_c, tmp_path):
 
 
 def run_with_cache(folder, *arguments, **environment):
-    environment |= os.environ | {"XDG_CACHE_HOME": str(folder)}
+    environment = os.environ | {"XDG_CACHE_HOME": str(folder)} | environment
     command = [sys.executable, "-m", "ddpjax", *arguments]
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr[-2000:]
@@ -81,7 +81,7 @@ def test_a_repeated_solve_does_not_trace_the_solver_and_sees_every_edit(model, t
             f"storage = {{ initial = 1, final = 1 }}\nrelease.benefit = [1, 3]\n{more}"
         )
         run = run_with_cache(tmp_path, "solve", tmp_path, "--json", JAX_LOG_COMPILES="1")
-        return json.loads(run.stdout)["benefit"], "tracing traced_piece" in run.stderr
+        return json.loads(run.stdout)["benefit"], "tracing flat_function" in run.stderr
 
     assert solve(2) == (pytest.approx(12), True)
     assert solve(5) == (pytest.approx(30), False)
@@ -99,11 +99,43 @@ def test_a_truncated_cache_heals(tmp_path):
     assert all(path.stat().st_size > 9 for path in tmp_path.rglob("*-cache"))
 
 
+@posix
+@pytest.mark.parametrize("existed", [False, True])
+def test_the_cache_is_private(existed, tmp_path, monkeypatch):
+    folder = tmp_path / "ddpjax" / "compiled"
+    if existed:
+        folder.mkdir(0o777, parents=True)
+    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda name: tmp_path / name)
+    with cache.in_use():
+        assert folder.stat().st_mode & 0o777 == folder.parent.stat().st_mode & 0o777 == 0o700
+
+
+@pytest.mark.slow
+def test_the_cache_obeys_the_switch_of_jax(tmp_path):
+    run_with_cache(tmp_path, "solve", "four-reservoir-1", JAX_ENABLE_COMPILATION_CACHE="false")
+    assert not (tmp_path / "ddpjax").exists()
+
+
+@pytest.mark.slow
+def test_nothing_in_a_shared_cache_is_deleted_or_rewritten(tmp_path):
+    shared = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "shared"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first = run_with_cache(tmp_path, "solve", "four-reservoir-1", **shared)
+    entries = list(tmp_path.glob("shared/*-cache"))
+    assert entries and not list(tmp_path.glob("shared/traced-*"))
+    for path in entries:
+        path.write_bytes(b"damaged")
+    assert run_with_cache(tmp_path, "solve", "four-reservoir-1", **shared).stdout == first.stdout
+    assert all(path.read_bytes() == b"damaged" for path in entries)
+
+
 def test_the_cache_drops_its_oldest_entries(tmp_path):
     for age in range(4):
         (path := tmp_path / f"{age}-cache").write_bytes(bytes(1000))
         os.utime(path, (1e9 - age, 1e9 - age))
-    runtime.trim(tmp_path, 0.0025)
+    cache.trim(tmp_path, 0.0025)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0-cache", "1-cache"]
 
 
@@ -114,7 +146,6 @@ def test_a_full_memory_has_its_own_status(error, monkeypatch, capsys):
     def solve(*arguments, **options):
         raise error
 
-    monkeypatch.setattr(runtime, "use_compilation_cache", lambda: None)
     monkeypatch.setattr(reservoirs.Model, "solve", solve)
     assert main(["solve", "ten-reservoir"]) == 3
     assert "ran out of memory" in capsys.readouterr().err

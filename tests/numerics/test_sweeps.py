@@ -21,7 +21,7 @@ def positive_definite(size, *leading):
 @pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 7, 11])
 def test_inverses_match_numpy(size):
     a = positive_definite(size)
-    assert_allclose(jax.jit(schur.inverse)(a), np.linalg.inv(a), atol=1e-13)
+    assert_allclose(jax.jit(schur.invert)(a), np.linalg.inv(a), atol=1e-13)
     root = jax.jit(inverse_root)
     assert_allclose(root(a), np.linalg.inv(np.linalg.cholesky(a)), atol=1e-13)
     barely_indefinite = a - 1.001 * np.linalg.eigvalsh(a)[0] * np.eye(size)

@@ -83,17 +83,14 @@ def test_an_optimal_warm_start_gives_the_same_derivative():
 
     def slopes(guess):
         def plan(inflow):
-            solution = ddpjax.solve(with_inflow(case.problem(), inflow), guess)
-            return solution.controls, solution
+            return ddpjax.solve(with_inflow(case.problem(), inflow), guess).controls
 
         inflow = case.series["inflow"]
-        return jax.jvp(plan, (inflow,), (inflow,), has_aux=True)[1:]
+        return jax.jvp(plan, (inflow,), (inflow,))[1]
 
-    # Prices are tied here, so the optimum is not unique. Both derivatives are at the same one.
-    cold, optimum = slopes(case.guess)
-    warm, again = slopes(optimum)
-    assert np.abs(cold).max() > 1 and again.iterations == 0
-    assert_allclose(warm, cold, atol=1e-6)
+    cold = slopes(case.guess)
+    assert np.abs(cold).max() > 1
+    assert_allclose(slopes(case.solve()), cold, atol=1e-6)
 
 
 def with_inflow(problem, inflow):

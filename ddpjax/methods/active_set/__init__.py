@@ -8,16 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ...execution.compilation import compiled_lightly
 from ...flat.program import Program
 from ...numerics.box import Box
 from ...numerics.shapes import Controls, Flag, Trajectory
-from ...numerics.staging import staged_once
 from ...solution import Residuals
 from ...status import RUNNING
 from .. import scaling
 from ..base import Guess, Method, Result, Stopping, UnsupportedProblem, empty_history
 from .descent import Descent
-from .phases import with_help
+from .phases import descend_with_interior_point
 from .stage import Reachable, Stages
 from .sweeps import nearest_feasible
 
@@ -52,22 +52,22 @@ class ActiveSet(Method):
             raise ValueError(f"gamma must be positive and finite, but got {self.gamma!r}.")
 
     def check(self, program: Program) -> None:
-        if (reason := _obstacle(program)) is not None:
+        if (reason := _find_unsupported(program)) is not None:
             raise UnsupportedProblem(
                 f"ActiveSet cannot treat {reason}. Use ddpjax.InteriorPoint()."
             )
 
     def run(self, program: Program, guess: Guess, stopping: Stopping, verbose: bool) -> Result:
         guess = guess._replace(states=None, warm=None)
-        stages, controls, plan, feasible, unsolved = _begun(self, program, guess, stopping)
+        stages, controls, plan, feasible, unsolved = _find_start(self, program, guess, stopping)
         descent = Descent(stages, stopping, self.second_order, self.gamma)
         if stages.is_box and not program.k:
             return descent.run(plan, unsolved, verbose)
-        return with_help(descent, controls, plan, feasible, unsolved, verbose)
+        return descend_with_interior_point(descent, controls, plan, feasible, unsolved, verbose)
 
 
-@staged_once
-def _begun(
+@compiled_lightly
+def _find_start(
     method: ActiveSet, program: Program, guess: Guess, stopping: Stopping
 ) -> tuple[Stages, Controls, Trajectory, Flag, Result]:
     """The guess, the plan nearest to it, whether that is feasible, and a result to fill in."""
@@ -78,7 +78,7 @@ def _begun(
     plan, feasible = nearest_feasible(stages, w[:, : n + m])
     zero = jnp.zeros((), program.dtype)
     rows = stages.excess(plan[0], jnp.int32(0)).shape[1]
-    points = [w] if program.traits.linear else [w, scaling.nudged(box, w, scale)]
+    points = [w] if program.traits.linear else [w, scaling.nudge(box, w, scale)]
     unsolved = Result(
         stages.point(
             plan, jnp.zeros_like(plan[1:, :n]), jnp.zeros((program.horizon, rows), zero.dtype)
@@ -91,11 +91,12 @@ def _begun(
         jnp.zeros((program.horizon, m, n), zero.dtype),
         scale,
         scaling.loss_unit(box, scale, *map(program.gradient, points)),
+        zero,
     )
     return stages, w[:-1, n : n + m], plan, feasible, unsolved
 
 
-def _obstacle(program: Program) -> str | None:
+def _find_unsupported(program: Program) -> str | None:
     functions = program.blueprint.functions
     if program.topology.branches is not None:
         return "a Tree"

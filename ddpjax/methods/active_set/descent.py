@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...execution import control_flow
+from ...execution.compilation import compiled
+from ...execution.control_flow import select, zeros_like_result
 from ...flat.program import Point
-from ...numerics import staging
 from ...numerics.box import Box
 from ...numerics.shapes import (
     Count,
@@ -16,17 +18,19 @@ from ...numerics.shapes import (
     Scalar,
     Trajectory,
 )
-from ...numerics.staging import blank, select, staged
 from ...status import RUNNING, Status
 from .. import optimality
-from ..base import Result, Stopping, first_true, record, show
+from ..base import Result, Stopping, first_true, print_iteration, record
 from ..interior_point.certificates import CERTIFICATES
 from .stage import Stages
 from .sweeps import Backward, backward, forward
 
 
 class DescentSettings(NamedTuple):
-    """Ours, but for γ, which the paper fixes at 20. Shifts are in loss per scale squared."""
+    """Empirical, since the paper gives only γ = 20. Shifts are in loss per scale squared.
+
+    They let the paper's problems reach its figures, and end a zigzag within a few iterations.
+    """
 
     patience: int = 4  # iterations that gain next to nothing, before STALLED
     most_tries: int = 10  # of the forward pass
@@ -72,14 +76,14 @@ class Descent:
         def body(state: _State) -> _State:
             after = self._step(state)
             if verbose:
-                show(after.result.history, state.result.iterations)
+                print_iteration(after.result.history, state.result.iterations)
             return after
 
         zero, running = jnp.zeros((), plan.dtype), result.status == RUNNING
         first = _State(plan, result, zero, zero, zero + jnp.inf, jnp.int32(0), running)
-        return staging.while_loop(lambda state: state.running, body, first).result
+        return control_flow.while_loop(lambda state: state.running, body, first).result
 
-    def judged(self, result: Result, point: Point) -> tuple[Result, optimality.Optimality, Array]:
+    def measure(self, result: Result, point: Point) -> tuple[Result, optimality.Optimality, Array]:
         """`result` at `point`, its measure, and whether every function is finite there."""
         program = self.stages.program
         expansion = program.expand(point.w, point.y)
@@ -88,11 +92,15 @@ class Descent:
         )
         history = record(result.history, result.iterations, now.objective, now.residuals)
         result = result._replace(
-            point=point, objective=now.objective, residuals=now.residuals, history=history
+            point=point,
+            objective=now.objective,
+            residuals=now.residuals,
+            history=history,
+            loss_scale=now.scales.loss,
         )
         return result, now, optimality.is_finite(expansion)
 
-    @staged
+    @compiled
     def _step(self, state: _State) -> _State:
         sweep, shift = self._convex_sweep(state)
         sound, tol = sweep.solved.all(), self.stopping.tol
@@ -100,7 +108,7 @@ class Descent:
             state.plan, jnp.where(sound, sweep.costates, 0), jnp.where(sound, sweep.multipliers, 0)
         )
         gains = jnp.where(sound, sweep.gains, 0)
-        result, now, finite = self.judged(state.result._replace(gains=gains), point)
+        result, now, finite = self.measure(state.result._replace(gains=gains), point)
         n, eps = self.stages.program.n, float(jnp.finfo(shift.dtype).eps)
         longest = (jnp.abs(state.plan[:, n:]) / self.stages.scale[None, n:]).max()
         status = first_true(
@@ -178,7 +186,7 @@ class Descent:
         found, shift, _ = lax.while_loop(
             lambda carry: ~carry[0].solved.all() & (carry[2] < DESCENT.largest_shift),
             attempt,
-            (blank(sweep, state.shift), state.shift, state.shift),
+            (zeros_like_result(sweep, state.shift), state.shift, state.shift),
         )
         return found, shift
 

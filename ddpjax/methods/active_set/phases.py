@@ -6,9 +6,10 @@ cannot, to test whether the plan is optimal after all; the plan stays as it is.
 
 import jax.numpy as jnp
 
-from ...numerics import staging
+from ...execution import control_flow
+from ...execution.compilation import compiled_lightly
+from ...execution.control_flow import select
 from ...numerics.shapes import Controls, Count, Flag, Trajectory
-from ...numerics.staging import select, staged_once
 from ...status import Status
 from ..base import Guess, Result, Stopping
 from ..interior_point import loop as interior_point
@@ -19,7 +20,7 @@ from .sweeps import nearest_feasible
 _HELPER_TOLERANCE = 0.1  # of `tol`, so that its multipliers can pass the test at another plan
 
 
-def with_help(
+def descend_with_interior_point(
     descent: Descent,
     guess: Controls,
     plan: Trajectory,
@@ -35,8 +36,8 @@ def with_help(
     )
 
     def start(result: Result, helper: Result) -> Result:
-        first, result = staging.when(
-            ~feasible, lambda _: _started(descent.stages, result, helper), (plan, result)
+        first, result = control_flow.when(
+            ~feasible, lambda _: _start_from_helper(descent.stages, result, helper), (plan, result)
         )
         return descent.run(first, result, verbose)
 
@@ -44,30 +45,30 @@ def with_help(
         result, starting = carry[0], carry[1] == 0
         begin = Guess(plan[0, :n], jnp.where(starting, guess, result.point.w[:-1, n : n + m]))
         needed = jnp.where(starting, ~feasible, result.status == Status.STALLED)
-        helper = staging.when(
+        helper = control_flow.when(
             needed,
             lambda _: interior_point.run(program, begin, limits, until_feasible=starting),
             result,
         )
-        result = staging.cond(
+        result = control_flow.cond(
             starting,
             lambda: start(result, helper),
-            lambda: staging.when(needed, lambda _: _certified(descent, result, helper), result),
+            lambda: control_flow.when(needed, lambda _: _certify(descent, result, helper), result),
         )
         return result, carry[1] + 1
 
-    return staging.while_loop(lambda carry: carry[1] < 2, phase, (unsolved, jnp.int32(0)))[0]
+    return control_flow.while_loop(lambda carry: carry[1] < 2, phase, (unsolved, jnp.int32(0)))[0]
 
 
-@staged_once
-def _started(stages: Stages, result: Result, helper: Result) -> tuple[Trajectory, Result]:
+@compiled_lightly
+def _start_from_helper(stages: Stages, result: Result, helper: Result) -> tuple[Trajectory, Result]:
     first, found = nearest_feasible(stages, helper.point.w[:, : len(stages.scale)])
     failure = jnp.where(helper.status == Status.CONVERGED, jnp.int32(Status.STALLED), helper.status)
     return first, select(found, result, helper._replace(status=failure))
 
 
-@staged_once
-def _certified(descent: Descent, result: Result, helper: Result) -> Result:
-    tested, now, _ = descent.judged(result, helper.point._replace(w=result.point.w))
+@compiled_lightly
+def _certify(descent: Descent, result: Result, helper: Result) -> Result:
+    tested, now, _ = descent.measure(result, helper.point._replace(w=result.point.w))
     optimal = tested._replace(status=jnp.int32(Status.CONVERGED))
     return select(now.error <= descent.stopping.tol, optimal, result)

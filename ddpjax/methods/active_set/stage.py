@@ -78,7 +78,7 @@ class Stages:
             )
         return jnp.concatenate(parts, 1)
 
-    def linearised(self, v: Stage, t: Count) -> tuple[Limits, Array]:
+    def linearise(self, v: Stage, t: Count) -> tuple[Limits, Array]:
         """The limits on a change of control, and the Jacobian of `excess` in x."""
         n, excess, slopes = self.program.n, self.excess(v, t), jax.jacfwd(self.excess)(v, t)
         size = matvec(jnp.abs(slopes[1]), jnp.abs(v) + self.scale)

@@ -19,7 +19,8 @@ from ...numerics.small import add_diagonal, inverse_root, matmul, matvec, transp
 from ...numerics.stage_qp import feedback
 from .stage import Limits, Stages
 
-# Ours: a limit within ε^exponent is touched, and is given this many times Q_pp's own curvature.
+# A limit within ε^exponent counts as touched, which allows for a stage QP's rounding. It is given
+# this many times Q_pp's own curvature, enough to outweigh any concavity across it (empirical).
 _NEAR_EXPONENT = 0.6
 _STIFFNESS = 100
 
@@ -73,9 +74,9 @@ def backward(stages: Stages, plan: Trajectory, added: Controls, second_order: bo
             dynamics, matmul(value.curvature, dynamics)
         )
         curvature = add_diagonal(curvature, jnp.pad(diagonal, (n, 0)))
-        limits, drifts = stages.linearised(v, t)
+        limits, drifts = stages.linearise(v, t)
         if not stages.is_free:
-            curvature = _stiffened(curvature, limits, drifts, stages.scale[n:])
+            curvature = _stiffen(curvature, limits, drifts, stages.scale[n:])
         found = stages.minimise(curvature[n:, n:], slope[n:], limits)
 
         at_high = found.active > 0
@@ -97,7 +98,7 @@ def backward(stages: Stages, plan: Trajectory, added: Controls, second_order: bo
     return lax.scan(stage, terminal, (plan[:-1], program.steps, added), reverse=True)[1]
 
 
-def _stiffened(
+def _stiffen(
     curvature: Float[Array, "size size"],
     limits: Limits,
     drifts: Float[Array, "2 rows n"],
@@ -125,7 +126,7 @@ def forward(stages: Stages, plan: Trajectory, model: ControlModel) -> tuple[Arra
 
     def stage(x: State, inputs: Any) -> tuple[Array, Any]:
         nominal, t, q = inputs
-        limits, _ = stages.linearised(nominal.at[:n].set(x), t)
+        limits, _ = stages.linearise(nominal.at[:n].set(x), t)
         found = stages.minimise(q.curvature, q.slope + matvec(q.coupling, x - nominal[:n]), limits)
         low, high = program.control_bounds(x, t)
         p = jnp.clip(nominal[n:] + found.x, low, high)

@@ -5,9 +5,9 @@ import math
 
 import jax
 
+from ...execution.compilation import compiled_lightly
 from ...flat.affine import AffineProgram
 from ...flat.program import Form, Program
-from ...numerics.staging import staged_once
 from ..base import Guess, Method, Result, Stopping
 from . import loop
 
@@ -35,10 +35,10 @@ class InteriorPoint(Method):
         return self.barrier
 
     def run(self, program: Program, guess: Guess, stopping: Stopping, verbose: bool) -> Result:
-        form: Form = _affine(program) if program.is_exactly_linear else program
+        form: Form = _linearise(program) if program.is_exactly_linear else program
         return loop.run(form, guess, stopping, self.barrier, verbose=verbose)
 
 
-@staged_once
-def _affine(program: Program) -> AffineProgram:
+@compiled_lightly
+def _linearise(program: Program) -> AffineProgram:
     return AffineProgram.of(program)

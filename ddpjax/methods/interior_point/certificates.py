@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ...execution.control_flow import lazy_and
 from ...numerics.reductions import largest, total
 from ...numerics.shapes import Constraints, Flag, Scalar, Variables
-from ...numerics.staging import holds_too
-from .direction import Local
+from .direction import Linearisation
 from .start import Start
 
 
 class CertificateSettings(NamedTuple):
-    """Ours."""
+    """Empirical: margins wide enough that rounding alone never makes a certificate."""
 
     farkas_margin: float = 0.1  # the share of the violation that no move can remove
     ray_descent: float = 30.0  # in √ε: how far the fall along a ray must exceed its error
@@ -24,7 +24,7 @@ class CertificateSettings(NamedTuple):
 CERTIFICATES = CertificateSettings()
 
 
-def proves_infeasible(local: Local, y: Constraints, reach: float, tol: Scalar) -> Flag:
+def proves_infeasible(local: Linearisation, y: Constraints, reach: float, tol: Scalar) -> Flag:
     """Farkas: y·c stays positive to first order, within the bounds and `reach` sizes of w."""
     scales, w, jacobian = local.optimality.scales, local.point.w, local.expansion.jacobian
     weighted = jacobian.topology.weighted(y)
@@ -37,10 +37,10 @@ def proves_infeasible(local: Local, y: Constraints, reach: float, tol: Scalar) -
         fall = total(jnp.abs(slope) * jnp.minimum(room, reach * scales.size))
         return violation - fall > jnp.maximum(CERTIFICATES.farkas_margin * violation, noise)
 
-    return holds_too(violation > noise, holds)
+    return lazy_and(violation > noise, holds)
 
 
-def is_ray(local: Local, first: Start, reached: Variables, stagnant: Flag) -> Flag:
+def is_ray(local: Linearisation, first: Start, reached: Variables, stagnant: Flag) -> Flag:
     """Whether a linear program's loss falls along the step to `reached`, and nothing stops it.
 
     Iterates that are `stagnant` against other bounds take no clean step, so their whole way counts.
@@ -59,29 +59,29 @@ def is_ray(local: Local, first: Start, reached: Variables, stagnant: Flag) -> Fl
         unhindered = jnp.maximum(_approach(local, scaled), drift) < allowed
         return unhindered & (fall > CERTIFICATES.ray_descent * slight * length)
 
-    return holds_too(length > 1, holds)
+    return lazy_and(length > 1, holds)
 
 
-def diverges(local: Local, first: Start, fall: Scalar) -> Flag:
+def diverges(local: Linearisation, first: Start, fall: Scalar) -> Flag:
     """Whether the objective's `fall` comes from controls that grow where no bound awaits them."""
     far = float(jnp.finfo(fall.dtype).eps) ** -CERTIFICATES.divergence_exponent
 
     def travelled() -> Variables:
         return (local.point.w - first.point.w) * (1 / first.scale)[None]
 
-    return holds_too(
+    return lazy_and(
         (_longest_choice(local, travelled()) > far) & (fall > first.loss_unit),
         lambda: _approach(local, travelled()) < CERTIFICATES.divergence_margin * far,
     )
 
 
-def _longest_choice(local: Local, step: Variables) -> Scalar:
+def _longest_choice(local: Linearisation, step: Variables) -> Scalar:
     """Of controls and free parameters. Unstable states grow huge under bounded controls too."""
     jacobian = local.expansion.jacobian
     n, m = jacobian.sizes
     return largest(jnp.abs(step[:, n - jacobian.topology.free : n + m]))
 
 
-def _approach(local: Local, step: Variables) -> Scalar:
+def _approach(local: Linearisation, step: Variables) -> Scalar:
     """The longest move towards any bound."""
     return largest(jnp.where(local.box.present, -local.box.both_sides(step), 0))

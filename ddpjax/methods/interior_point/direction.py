@@ -5,22 +5,22 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from ...execution.compilation import compiled
 from ...flat.program import Point
 from ...numerics import newton, schur
 from ...numerics.box import Box, both, fraction_to_boundary, net
-from ...numerics.newton import Expansion, Spring, System
+from ...numerics.newton import DualRegularisation, Expansion, System
 from ...numerics.reductions import each_largest, total
 from ...numerics.shapes import Constraints, Scalar, Sides, Variables
-from ...numerics.staging import staged
 from ..optimality import Optimality, penalty_weights
 
 CENTRING_EXPONENT = 3  # Mehrotra (1992): σ = (μ_aff / μ)³
-# Ours. Nearer to the last barrier than this factor, the predictor aims past the goal and misleads.
+# Empirical: within this factor of the last barrier, the predictor aims past it and misleads.
 CORRECTOR_MARGIN = 3.0
 
 
-class Local(NamedTuple):
-    """All that one iteration knows about its iterate."""
+class Linearisation(NamedTuple):
+    """An iterate, the program's derivatives there, and its distance from optimality."""
 
     box: Box
     point: Point
@@ -62,24 +62,24 @@ class Direction(NamedTuple):
 
 
 def factorise(
-    local: Local,
+    local: Linearisation,
     shift: Scalar,
     softness: Constraints | None = None,
     dual_regularisation: Scalar | None = None,
     metric: Variables | None = None,
 ) -> System:
     """The Newton system, for Riccati sweeps."""
-    diagonal, spring = stiffness(local, shift, dual_regularisation, metric)
+    diagonal, regularisation = build_diagonal(local, shift, dual_regularisation, metric)
     system = newton.factorise(local.expansion.jacobian, local.expansion.hessian, diagonal, softness)
-    return system._replace(spring=spring)
+    return system._replace(regularisation=regularisation)
 
 
-def stiffness(
-    local: Local,
+def build_diagonal(
+    local: Linearisation,
     shift: Scalar,
     dual_regularisation: Scalar | None = None,
     metric: Variables | None = None,
-) -> tuple[Variables, Spring | None]:
+) -> tuple[Variables, DualRegularisation | None]:
     """The system's diagonal, with `shift` (δ_w) more curvature, in loss per size squared.
 
     A `metric` takes the place of 1 / size².
@@ -97,19 +97,22 @@ def stiffness(
         added = (shift + trace) * per_size * per_size
     else:
         added = shift * metric + trace * per_size * per_size
-    diagonal, spring = both(weights) + added, None
+    diagonal, regularisation = both(weights) + added, None
     if len(weights):
-        diagonal, spring = newton.capped(diagonal, penalty)
+        diagonal, regularisation = newton.cap_diagonal(diagonal, penalty)
     if dual_regularisation is not None:
         column = jnp.arange(penalty.shape[1])[None]
         soft = (scales.loss + local.duality_measure) / dual_regularisation * per_size * per_size
         penalty = jnp.where((column >= n) & (column < n + m), penalty, jnp.minimum(penalty, soft))
-    return jnp.where(local.box.fixed, penalty, diagonal), spring
+    return jnp.where(local.box.fixed, penalty, diagonal), regularisation
 
 
-@staged
-def direction(
-    local: Local, system: System | schur.System, targets: Sides | Scalar, residuals: Constraints
+@compiled
+def solve_direction(
+    local: Linearisation,
+    system: System | schur.System,
+    targets: Sides | Scalar,
+    residuals: Constraints,
 ) -> Direction:
     """Towards c = 0 and distance · z = `targets`."""
     box, z = local.box, local.point.z
@@ -123,7 +126,7 @@ def direction(
     return Direction(Point(dw, dy, dz), *each_largest(-relative, shrinkage))
 
 
-def mehrotra(local: Local, affine: Direction) -> Scalar:
+def mehrotra_barrier(local: Linearisation, affine: Direction) -> Scalar:
     """σμ, from the predictor, which aims straight at the optimum."""
     primal, dual = (fraction_to_boundary(rate, 1.0) for rate in affine[1:])
     moved = local.box.both_sides(affine.step.w)
@@ -133,11 +136,13 @@ def mehrotra(local: Local, affine: Direction) -> Scalar:
     return measure * ratio**CENTRING_EXPONENT
 
 
-def corrector_term(local: Local, affine: Direction) -> Sides:
+def second_order_term(local: Linearisation, affine: Direction) -> Sides:
     """What the linearised products of distances and multipliers miss of the predictor's step."""
     return local.box.both_sides(affine.step.w) * affine.step.z
 
 
-def advance(local: Local, step: Point, primal: Scalar, dual: Scalar, on_y: Scalar) -> Point:
+def move_along(
+    local: Linearisation, step: Point, primal: Scalar, dual: Scalar, on_y: Scalar
+) -> Point:
     w, y, z = local.point
     return Point(local.box.clip(w + primal * step.w), y + on_y * step.y, z + dual * step.z)

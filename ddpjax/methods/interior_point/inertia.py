@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from ...execution.control_flow import zeros_like_result
 from ...numerics.newton import System
 from ...numerics.shapes import Count, Scalar
-from ...numerics.staging import blank
 
 
 class InertiaSettings(NamedTuple):
@@ -22,14 +22,14 @@ class InertiaSettings(NamedTuple):
     decrease: float = 1 / 6  # κ_w⁻; theirs is 1/3
     increase: float = 4.0  # κ_w⁺
     first_increase: float = 30.0  # κ̄_w⁺
-    share_on_states: float = 0.1  # ours: it is the controls that need it, and states add up
+    share_on_states: float = 0.1  # empirical: it is the controls that need it, and states add up
     most_tries: int = 40
 
 
 INERTIA = InertiaSettings()
 
 
-def convexified(
+def correct_inertia(
     factorise: Callable[[Scalar], System], first: Scalar, last: Scalar, unit: Scalar
 ) -> tuple[System, Scalar]:
     """Try the shift `first`, then a fraction of the `last` one that worked, then ever more."""
@@ -44,6 +44,6 @@ def convexified(
     system, shift, _ = lax.while_loop(
         lambda carry: ~carry[0].convex & (carry[2] < INERTIA.most_tries),
         attempt,
-        (blank(factorise, first), first, jnp.int32(0)),
+        (zeros_like_result(factorise, first), first, jnp.int32(0)),
     )
     return system, shift

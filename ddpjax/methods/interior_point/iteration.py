@@ -16,12 +16,15 @@ from ...numerics.shapes import Count, Flag, Records, Scalar
 from ...status import RUNNING, Status
 from .. import optimality
 from ..base import Stopping, empty_history, first_true, record
-from .direction import Local
+from .direction import Linearisation
 from .start import Start
 
 
 class ProgressSettings(NamedTuple):
-    """Ours, in the spirit of IPOPT's count of acceptable iterates."""
+    """When to give up at the limit of precision. `patience` is IPOPT's `acceptable_iter`.
+
+    The rest is empirical: far from that limit, a solve may idle for long and still converge.
+    """
 
     improvement: float = 0.9  # the factor on the best error that counts as progress
     patience: int = 15  # iterations with none, at the limit of precision, before giving up
@@ -46,7 +49,7 @@ class Setup:
     until_feasible: Flag | None
     smoothing: float = dataclasses.field(metadata={"static": True})
 
-    def least_barrier(self, local: Local) -> Scalar:
+    def least_barrier(self, local: Linearisation) -> Scalar:
         if self.smoothing:
             return jnp.asarray(self.smoothing, local.loss.dtype)
         bounds_a_step = jnp.maximum(self.box.total / len(local.point.w), 1)
@@ -61,6 +64,7 @@ class Iterate(NamedTuple):
     history: Records
     factor: tuple[Float[Array, "stages m m"], Float[Array, "stages m n"]]  # for the gains
     shift: Scalar  # the last one that was needed
+    loss_scale: Scalar  # that the last residuals were measured against
     best_error: Scalar
     idle: Count  # iterations since the best error
     no_interior: Flag  # see `no_interior.py`
@@ -79,13 +83,14 @@ class Iterate(NamedTuple):
                 jnp.zeros((len(point.w), m, n), zero.dtype),
             ),
             shift=zero,
+            loss_scale=zero,
             best_error=zero + jnp.inf,
             idle=jnp.int32(0),
             no_interior=jnp.bool_(False),
         )
 
 
-def examine(setup: Setup, iterate: Iterate, expansion: Expansion) -> tuple[Iterate, Local]:
+def examine(setup: Setup, iterate: Iterate, expansion: Expansion) -> tuple[Iterate, Linearisation]:
     """Begin the next iteration."""
     box, point, iteration = setup.box, iterate.point, iterate.iteration + 1
     now = optimality.measure(expansion, point, box, setup.first.scale, setup.first.loss_unit)
@@ -98,23 +103,26 @@ def examine(setup: Setup, iterate: Iterate, expansion: Expansion) -> tuple[Itera
     iterate = iterate._replace(
         iteration=iteration,
         history=record(iterate.history, iteration, now.objective, now.residuals),
+        loss_scale=now.scales.loss,
         best_error=jnp.where(improved, now.error, iterate.best_error),
         idle=jnp.where(improved, 0, iterate.idle + 1),
     )
-    return iterate, Local(box, point, expansion, distances, box.central(1.0, distances), now)
+    return iterate, Linearisation(
+        box, point, expansion, distances, box.central(1.0, distances), now
+    )
 
 
-def judged(
+def update_status(
     setup: Setup,
     iterate: Iterate,
-    local: Local,
+    local: Linearisation,
     *,
-    diverted: Flag,
+    seeking_feasibility: Flag,
     infeasible: Flag,
     unbounded: Flag,
     stuck: Flag | bool,
 ) -> Iterate:
-    """With its status. While `diverted`, the multipliers are those of a search for feasibility."""
+    """While `seeking_feasibility`, the multipliers say nothing about the loss."""
     now, tol, eps = local.optimality, setup.stopping.tol, float(jnp.finfo(local.loss.dtype).eps)
     stuck |= (iterate.idle > PROGRESS.patience) & (
         iterate.best_error < PROGRESS.precision_ulps * eps
@@ -124,7 +132,10 @@ def judged(
     enough = False if setup.until_feasible is None else setup.until_feasible
     status = first_true(
         (~optimality.is_finite(local.expansion), Status.NON_FINITE),
-        ((now.error <= tol) & ~diverted, Status.SMOOTHED if setup.smoothing else Status.CONVERGED),
+        (
+            (now.error <= tol) & ~seeking_feasibility,
+            Status.SMOOTHED if setup.smoothing else Status.CONVERGED,
+        ),
         (enough & feasible, Status.CONVERGED),
         (infeasible & ~feasible, Status.INFEASIBLE),
         (unbounded, Status.UNBOUNDED),

@@ -5,32 +5,35 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ...flat.affine import AffineProgram
+from ...execution.compilation import compiled
+from ...execution.control_flow import select
 from ...flat.program import Form, Point
 from ...numerics import schur
 from ...numerics.box import fraction_to_boundary, net
 from ...numerics.newton import System
-from ...numerics.one_kernel import fused
 from ...numerics.reductions import all_finite
 from ...numerics.shapes import Constraints, Count, Flag, Scalar, Sides
-from ...numerics.staging import in_python, select, staged
+from ..base import print_iteration
 from .certificates import is_ray, proves_infeasible
 from .direction import (
     CORRECTOR_MARGIN,
     Direction,
-    Local,
-    advance,
-    corrector_term,
-    direction,
+    Linearisation,
     factorise,
-    mehrotra,
+    mehrotra_barrier,
+    move_along,
+    second_order_term,
+    solve_direction,
 )
-from .iteration import Iterate, Setup, examine, judged
-from .no_interior import is_crushed, left_open
+from .iteration import Iterate, Setup, examine, update_status
+from .no_interior import multipliers_diverge, residual_target
 
 
 class LinearSettings(NamedTuple):
-    """Ours, but for the fraction to the boundary (Nocedal and Wright 2006, section 14.2)."""
+    """η follows Nocedal and Wright (2006), section 14.2.
+
+    The rest is empirical: with it, each network of `benchmarks.generator` gets HiGHS's status.
+    """
 
     least_fraction: float = 0.99  # η, which nears 1 as σ nears 0
     most_fraction: float = 0.9999
@@ -51,32 +54,30 @@ class State(NamedTuple):
     found_ray: Flag  # after which the loss is dropped, to seek a feasible point
 
 
-def first(setup: Setup, iterate: Iterate) -> State:
+def first_state(setup: Setup, iterate: Iterate) -> State:
     return State(iterate, jnp.bool_(False))
 
 
-def iteration(program: Form, setup: Setup, state: State) -> State:
-    alone = in_python() and isinstance(program, AffineProgram)
-    return (_as_one_kernel if alone else _iteration)(program, setup, state)
+def advance(program: Form, setup: Setup, state: State, verbose: bool) -> State:
+    """One iteration."""
+    state = _iterate(program, setup, state)
+    if verbose:
+        print_iteration(state.iterate.history, state.iterate.iteration)
+    return state
 
 
-@staged
-def _as_one_kernel(program: Form, setup: Setup, state: State) -> State:
-    return fused(lambda: _iteration(program, setup, state))
-
-
-@staged
-def _iteration(program: Form, setup: Setup, state: State) -> State:
+@compiled
+def _iterate(program: Form, setup: Setup, state: State) -> State:
     (iterate, found_ray), tol = state, setup.stopping.tol
     expansion = program.expand(iterate.point.w, iterate.point.y)
     expansion = expansion._replace(gradient=jnp.where(found_ray, 0, expansion.gradient))
     iterate, local = examine(setup, iterate, expansion)
     eps, residuals = float(jnp.finfo(tol.dtype).eps), local.optimality.residuals
-    iterate = judged(
+    iterate = update_status(
         setup,
         iterate,
         local,
-        diverted=found_ray,
+        seeking_feasibility=found_ray,
         infeasible=proves_infeasible(local, local.point.y, LINEAR.farkas_reach / eps**0.5, tol),
         unbounded=found_ray & (residuals.primal <= tol),
         stuck=False,
@@ -84,8 +85,8 @@ def _iteration(program: Form, setup: Setup, state: State) -> State:
     system = factorise(local, iterate.shift)
 
     def attempt() -> tuple[Point, Scalar, Flag, Flag]:
-        crushed = iterate.no_interior | is_crushed(setup, local)
-        moved = step(setup, local, system, crushed)[0]
+        no_interior = iterate.no_interior | multipliers_diverge(setup, local)
+        moved = take_step(setup, local, system, no_interior)[0]
         # Rounding alone can break the factorisation; a trace of curvature mends it.
         fine = system.convex & all_finite(moved.w, moved.y)
         least = LINEAR.first_shift_ulps * eps * local.loss
@@ -96,22 +97,22 @@ def _iteration(program: Form, setup: Setup, state: State) -> State:
         ray = fine & is_ray(local, setup.first, moved.w, stagnant)
         point = select(ray, setup.first.point, select(fine, moved, iterate.point))
         shift = jnp.where(fine, ~ray * iterate.shift * LINEAR.shift_decrease, raised)
-        return point, shift, found_ray | ray, crushed
+        return point, shift, found_ray | ray, no_interior
 
     stay = iterate.point, iterate.shift, found_ray, iterate.no_interior
-    point, shift, ray, crushed = lax.cond(iterate.running, attempt, lambda: stay)
+    point, shift, ray, no_interior = lax.cond(iterate.running, attempt, lambda: stay)
     iterate = iterate._replace(
         point=point,
         factor=(system.factor.root, system.factor.coupling),
         shift=shift,
         idle=jnp.where(ray == found_ray, iterate.idle, 0),
-        no_interior=crushed,
+        no_interior=no_interior,
     )
     return State(iterate, ray)
 
 
-def step(
-    setup: Setup, local: Local, system: System | schur.System, crushed: Flag
+def take_step(
+    setup: Setup, local: Linearisation, system: System | schur.System, no_interior: Flag
 ) -> tuple[Point, Constraints]:
     """The next point; and for normal equations, what their solution left of c."""
     residuals, least = local.expansion.residuals, setup.least_barrier(local)
@@ -120,16 +121,22 @@ def step(
         return least, jnp.zeros_like(local.distances), residuals
 
     def corrector(affine: Direction) -> tuple[Scalar, Sides, Constraints]:
-        barrier, term = mehrotra(local, affine), corrector_term(local, affine)
+        barrier, term = mehrotra_barrier(local, affine), second_order_term(local, affine)
         term = jnp.where(local.duality_measure > CORRECTOR_MARGIN * least, term, 0)
         # The term is that of a full step, and after a short one it can throw the iterate far off.
         term *= jnp.where(affine.reach < LINEAR.short_predictor, affine.reach, 1)
         barrier = jnp.maximum(barrier, least)
-        return barrier, barrier - term, residuals - left_open(setup, local, crushed, barrier)
+        return (
+            barrier,
+            barrier - term,
+            residuals - residual_target(setup, local, no_interior, barrier),
+        )
 
-    def aim(number: Count, last: tuple[Any, ...]) -> tuple[Direction, Scalar, Constraints]:
+    def solve_in_turn(
+        number: Count, last: tuple[Any, ...]
+    ) -> tuple[Direction, Scalar, Constraints]:
         barrier, targets, to_close = lax.cond(number == 0, predictor, corrector, last[0])
-        found, error = direction(local, system, targets, to_close), last[2]
+        found, error = solve_direction(local, system, targets, to_close), last[2]
         if isinstance(system, schur.System):
             gradient = local.optimality.slope - net(targets * local.inverse_distances)
             error = lax.cond(
@@ -141,9 +148,9 @@ def step(
 
     # A loop, so that the sweeps are compiled once for both.
     blank = Direction.zero(local.point), least, jnp.zeros_like(residuals)
-    found, barrier, error = lax.fori_loop(0, 2, aim, blank)
+    found, barrier, error = lax.fori_loop(0, 2, solve_in_turn, blank)
     fraction = 1 - barrier / local.duality_measure
     fraction = jnp.clip(fraction, LINEAR.least_fraction, LINEAR.most_fraction)
     fraction = jnp.where(local.duality_measure > 0, fraction, 1)
     primal, dual = (fraction_to_boundary(rate, fraction) for rate in found[1:])
-    return advance(local, found.step, primal, dual, dual), error
+    return move_along(local, found.step, primal, dual, dual), error

@@ -1,29 +1,29 @@
 """Keep the multipliers bounded where the constraints leave no interior.
 
 A closed gate or a dry reservoir forces variables onto their bounds. If the residuals c then close
-faster than the barrier μ falls, the distances d are crushed, and z = μ / d grows without limit.
+faster than the barrier μ falls, the distances d collapse, and z = μ / d grows without limit.
 They stay bounded if c falls no faster than μ (Haeser, Hinder and Ye 2021). The first iterate lies
-inside the bounds with residuals c₀, so c = ν c₀ has an interior for any ν in (0, 1]. Once crushing
-is seen, steps aim there.
+inside the bounds with residuals c₀, so c = ν c₀ has an interior for any ν in (0, 1]. Once the
+multipliers diverge, steps aim there.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ...execution.control_flow import lazy_and
 from ...numerics.reductions import largest, total
 from ...numerics.shapes import Constraints, Flag, Scalar
-from ...numerics.staging import holds_too
-from .direction import Local
+from .direction import Linearisation
 from .iteration import Setup
 
 
 class NoInteriorSettings(NamedTuple):
-    """Ours, from the networks of `benchmarks.generator`."""
+    """Empirical: they keep the multipliers of `benchmarks.generator`'s closed networks bounded."""
 
     large_multiplier: float = 1e2  # in units of the steepest loss
     ahead: float = 0.1  # c / c₀, as a share of μ / μ₀
-    pressing: float = 0.1  # y·c in μ; each crushed bound adds about 1
+    pressing: float = 0.1  # y·c in μ; each collapsed distance adds about 1
     exponent: float = 0.7  # ν = (μ / μ₀)^exponent, so that needless multipliers fade
     most_lag: float = 1e3  # ν / (μ / μ₀)
     # Under a line search, c must stay below what would hold μ back, or call for restoration.
@@ -36,7 +36,7 @@ class NoInteriorSettings(NamedTuple):
 NO_INTERIOR = NoInteriorSettings()
 
 
-def is_crushed(setup: Setup, local: Local) -> Flag:
+def multipliers_diverge(setup: Setup, local: Linearisation) -> Flag:
     """Large multipliers that press on open residuals, which are far ahead of the barrier."""
     scales, c = local.optimality.scales, local.expansion.residuals
     near = local.optimality.residuals.primal < NO_INTERIOR.most_nonlinear
@@ -52,10 +52,12 @@ def is_crushed(setup: Setup, local: Local) -> Flag:
         pressing = total(local.point.y * c) > NO_INTERIOR.pressing * local.duality_measure
         return is_large(steepest) & ahead & pressing
 
-    return holds_too(is_large(0.0) & (setup.traits.linear_constraints | near), presses)
+    return lazy_and(is_large(0.0) & (setup.traits.linear_constraints | near), presses)
 
 
-def left_open(setup: Setup, local: Local, crushed: Flag, barrier: Scalar) -> Constraints:
+def residual_target(
+    setup: Setup, local: Linearisation, no_interior: Flag, barrier: Scalar
+) -> Constraints:
     """The residuals ν c₀ for a step towards this barrier."""
     ratio = jnp.minimum(barrier / setup.first.barrier, 1)
     if setup.traits.linear:
@@ -67,6 +69,6 @@ def left_open(setup: Setup, local: Local, crushed: Flag, barrier: Scalar) -> Con
             else NO_INTERIOR.most_nonlinear
         )
         share = jnp.minimum(NO_INTERIOR.searched_lag * ratio, most)
-    # Multipliers grow only in the step after the one that crushes, so the last may close c.
+    # Multipliers grow only in the step after the collapse, so the last may close c.
     closing = barrier <= NO_INTERIOR.closing * setup.least_barrier(local)
-    return jnp.where(crushed & ~closing, share, 0) * setup.first.residuals
+    return jnp.where(no_interior & ~closing, share, 0) * setup.first.residuals

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ...execution.compilation import compiled, compiled_lightly
 from ...flat.program import Form, Point, Traits
 from ...numerics.box import Box
 from ...numerics.newton import Expansion, Jacobian
 from ...numerics.reductions import largest
 from ...numerics.shapes import Columns, Constraints, Scalar, Variables
-from ...numerics.staging import staged, staged_once
 from .. import scaling
 from ..base import Guess
 
@@ -33,23 +33,25 @@ class Start(NamedTuple):
     barrier: Scalar
 
 
-@staged
+@compiled
 def expand(program: Form, w: Variables, y: Constraints, weight: Scalar) -> Expansion:
     """The one compiled piece that holds the user's derivatives."""
     return program.expand(w, y, weight)
 
 
-def start(program: Form, guess: Guess) -> tuple[Box, Variables, Start]:
+def find_start(program: Form, guess: Guess) -> tuple[Box, Variables, Start]:
     """The bounds, the guess as a plan, and the first iterate."""
-    box, plan, y, one = _plan(program, guess)
-    scale, w, nudged = _pushed(program.traits, box, plan, expand(program, plan, y, one).jacobian)
+    box, plan, y, one = _roll_out_guess(program, guess)
+    scale, w, nearby = _push_inside(
+        program.traits, box, plan, expand(program, plan, y, one).jacobian
+    )
     at_start = expand(program, w, y, one)
-    other = at_start if program.traits.linear else expand(program, nudged, y, one)
-    return box, plan, _first(program.traits, box, w, scale, at_start, other.gradient)
+    other = at_start if program.traits.linear else expand(program, nearby, y, one)
+    return box, plan, _build_start(program.traits, box, w, scale, at_start, other.gradient)
 
 
-@staged_once
-def _plan(program: Form, guess: Guess) -> tuple[Box, Variables, Constraints, Scalar]:
+@compiled_lightly
+def _roll_out_guess(program: Form, guess: Guess) -> tuple[Box, Variables, Constraints, Scalar]:
     box, w = Box.of(program.bounds, program.traits.bounded), scaling.rollout(program, guess)
     if guess.warm is not None:
         w = jnp.where(jnp.isfinite(guess.warm.w).all(), box.clip(guess.warm.w), w)
@@ -60,8 +62,8 @@ def _settings(traits: Traits) -> StartSettings:
     return LINEAR if traits.linear else NONLINEAR
 
 
-@staged_once
-def _pushed(
+@compiled_lightly
+def _push_inside(
     traits: Traits, box: Box, w: Variables, jacobian: Jacobian
 ) -> tuple[Columns, Variables, Variables]:
     scale = scaling.column_scale(box, w, jacobian)
@@ -72,10 +74,10 @@ def _pushed(
         least = jnp.maximum(_LEAST_PUSH * room, NONLINEAR.push * jnp.minimum(room, 1))
         room = jnp.where(seen > 0, jnp.clip(seen, least, room), room)
     w = box.inside(w, _settings(traits).push * room)
-    return scale, w, scaling.nudged(box, w, scale)
+    return scale, w, scaling.nudge(box, w, scale)
 
 
-def with_slacks(
+def fit_slacks(
     box: Box, w: Variables, expansion: Expansion, margin: Variables
 ) -> tuple[Variables, Constraints]:
     """Slacks as near to their rows as `margin` allows, and the residuals there."""
@@ -86,12 +88,12 @@ def with_slacks(
     return moved, c + jnp.pad((w - moved)[:, n + m :], ((0, 0), (n, 0)))
 
 
-@staged_once
-def _first(
+@compiled_lightly
+def _build_start(
     traits: Traits, box: Box, w: Variables, scale: Columns, expansion: Expansion, other: Variables
 ) -> Start:
     settings = _settings(traits)
-    w, residuals = with_slacks(box, w, expansion, settings.push * scaling.room(box, scale))
+    w, residuals = fit_slacks(box, w, expansion, settings.push * scaling.room(box, scale))
     loss_unit = scaling.loss_unit(box, scale, expansion.gradient, other)
     barrier = settings.barrier * loss_unit
     point = Point(w, jnp.zeros_like(residuals), box.central(barrier, box.distances(w)))

@@ -10,20 +10,21 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ...execution.compilation import compiled
+from ...execution.control_flow import select
 from ...flat.program import Form, Point, Traits
 from ...numerics.box import Box, net
 from ...numerics.newton import Expansion
 from ...numerics.shapes import Count, Scalar, Variables
-from ...numerics.staging import select, staged
 from .. import optimality, scaling
 from ..activity import active_bounds, gaps
 from ..optimality import Scales
-from .direction import Local, direction, factorise
-from .start import Start, expand, with_slacks
+from .direction import Linearisation, factorise, solve_direction
+from .start import Start, expand, fit_slacks
 
 
 class WarmSettings(NamedTuple):
-    """Ours, from `benchmarks.closed_loop`."""
+    """Empirical: chosen for few iterations in the receding horizons of `benchmarks.closed_loop`."""
 
     least_barrier: float = 1e-4  # of `tol`, for a start that is optimal already
     barrier_of_error: float = 0.3
@@ -44,28 +45,28 @@ class ActiveSetSteps(NamedTuple):
     changes: Count  # of the active set, in the last step
 
 
-def start(
+def find_start(
     program: Form, box: Box, warm: Point, cold: Start, tol: Scalar
 ) -> tuple[Start, ActiveSetSteps | None]:
-    w, one = _just_inside(box, warm.w, cold, tol)
+    w, one = _move_inside(box, warm.w, cold, tol)
     expansion = expand(program, w, warm.y, one)
-    return _backed_off(program.traits, box, warm._replace(w=w), expansion, cold, tol)
+    return _back_off(program.traits, box, warm._replace(w=w), expansion, cold, tol)
 
 
 def _least_margin(box: Box, cold: Start, tol: Scalar) -> Variables:
     return WARM.least_barrier * tol * scaling.room(box, cold.scale)
 
 
-@staged
-def _just_inside(box: Box, w: Variables, cold: Start, tol: Scalar) -> tuple[Variables, Scalar]:
+@compiled
+def _move_inside(box: Box, w: Variables, cold: Start, tol: Scalar) -> tuple[Variables, Scalar]:
     return box.inside(w, _least_margin(box, cold, tol)), jnp.ones((), w.dtype)
 
 
-@staged
-def _backed_off(
+@compiled
+def _back_off(
     traits: Traits, box: Box, warm: Point, expansion: Expansion, cold: Start, tol: Scalar
 ) -> tuple[Start, ActiveSetSteps | None]:
-    w, c = with_slacks(box, warm.w, expansion, _least_margin(box, cold, tol))
+    w, c = fit_slacks(box, warm.w, expansion, _least_margin(box, cold, tol))
     point = Point(w, warm.y, jnp.where(box.present, jnp.maximum(warm.z[: len(box.present)], 0), 0))
     now = optimality.measure(
         expansion._replace(residuals=c), point, box, cold.scale, cold.loss_unit
@@ -95,10 +96,12 @@ def _backed_off(
     if traits.linear or not traits.bounded:
         return chosen, None
     steps = jnp.where(usable & (now.error > tol), jnp.int32(WARM.active_set_steps), 0)
-    return chosen, ActiveSetSteps(_settled(box, point, now.scales, tol), steps, jnp.int32(z.size))
+    return chosen, ActiveSetSteps(
+        _snap_to_active_set(box, point, now.scales, tol), steps, jnp.int32(z.size)
+    )
 
 
-def _settled(box: Box, point: Point, scales: Scales, tol: Scalar) -> Point:
+def _snap_to_active_set(box: Box, point: Point, scales: Scales, tol: Scalar) -> Point:
     """Just inside the bounds, with each either firmly active or firmly not."""
     active, distances = active_bounds(box, point, scales.size, scales.loss), gaps(box, point.w)
     barrier = WARM.least_barrier * tol * scales.loss
@@ -116,7 +119,9 @@ def _settled(box: Box, point: Point, scales: Scales, tol: Scalar) -> Point:
     return Point(w, point.y, jnp.where(active, force, box.central(barrier, box.distances(w))))
 
 
-def step(local: Local, steps: ActiveSetSteps, fallback: Point, tol: Scalar) -> ActiveSetSteps:
+def take_step(
+    local: Linearisation, steps: ActiveSetSteps, fallback: Point, tol: Scalar
+) -> ActiveSetSteps:
     box, scales, z = local.box, local.optimality.scales, local.point.z
     active = active_bounds(box, local.point, scales.size, scales.loss)
     # The true distances of active bounds would make the system too stiff to solve accurately.
@@ -126,10 +131,10 @@ def step(local: Local, steps: ActiveSetSteps, fallback: Point, tol: Scalar) -> A
     )
     held = local._replace(distances=distances, inverse_distances=box.central(1.0, distances))
     system = factorise(held, 0 * scales.loss)
-    found = direction(held, system, held.distances * z, local.expansion.residuals).step
+    found = solve_direction(held, system, held.distances * z, local.expansion.residuals).step
     reached = Point(*(old + change for old, change in zip(local.point, found, strict=True)))
     changes = (active_bounds(box, reached, scales.size, scales.loss) != active).sum(dtype=jnp.int32)
-    point = _settled(box, reached, scales, tol)
+    point = _snap_to_active_set(box, reached, scales, tol)
     going = (
         system.convex
         & (steps.left > 1)

@@ -18,7 +18,8 @@ _OTHERS = "-99.9 -99.99 -999.9 -999.99 -9999.9 -9999.99 999.9 9999.9 9999.99 999
 _OTHERS += " -555 -666 -777 -888 -901 -902 -32767 -32768"
 _CODES = np.array([*_NINES[:1], *_NINES[2:], *_REPEATED, *map(float, _OTHERS.split())])
 _HUGE = 1e19  # netCDF and HEC-DSS mark gaps by numbers beyond this
-# Ours: how many times larger than all other values a code must be, to be doubted, or certain.
+# How many times larger than all other values a code must be, to be doubted, or certain. Empirical:
+# a record flood may pass the first, and cannot pass the second.
 _DOUBTFUL, _CERTAIN = 3.0, 100.0
 
 

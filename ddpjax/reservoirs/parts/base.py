@@ -46,11 +46,11 @@ class Part:
         """Read its keys into the draft. None if the model has no such part."""
         raise NotImplementedError
 
-    def gains(self, now: "Step") -> dict[str, Array]:
+    def gains(self, now: "Snapshot") -> dict[str, Array]:
         """Water that each node gains, beyond the controls' moves; by its name in the balance."""
         return {}
 
-    def costs(self, now: "Step") -> dict[str, Array]:
+    def costs(self, now: "Snapshot") -> dict[str, Array]:
         """Beyond the controls' own, by source of benefit."""
         return {}
 
@@ -58,25 +58,25 @@ class Part:
         """Of the last storage."""
         return {}
 
-    def inequality(self, now: "Step") -> Array:
+    def inequality(self, now: "Snapshot") -> Array:
         raise NotImplementedError
 
-    def equality(self, now: "Step") -> Array:
+    def equality(self, now: "Snapshot") -> Array:
         raise NotImplementedError
 
-    def power(self, now: "Step") -> Array | float:
+    def power(self, now: "Snapshot") -> Array | float:
         """The energy that it gives to each bus; negative where it takes some."""
         return 0.0
 
-    def columns(self, now: "Step") -> dict[str, Array]:
+    def columns(self, now: "Snapshot") -> dict[str, Array]:
         """Results with one entry for each node. Those of the same name are added up."""
         return {}
 
-    def tables(self, now: "Step") -> dict[str, dict[str, Array]]:
+    def tables(self, now: "Snapshot") -> dict[str, dict[str, Array]]:
         """Results of what is not a node, with one entry for each of its `items`."""
         return {}
 
-    def need(self, now: "Step") -> Array | float:
+    def need(self, now: "Snapshot") -> Array | float:
         """The outflow that each node owes, under the standard operating policy."""
         return 0.0
 
@@ -91,8 +91,8 @@ class Part:
         return steps.controls
 
 
-class Step:
-    """One step of a river system. It computes what it is asked for, once."""
+class Snapshot:
+    """A river system during one step. It computes what it is asked for, once."""
 
     def __init__(
         self,
@@ -184,7 +184,9 @@ class Operation:
         storage_bounds, control_bounds: of this step, low and high.
     """
 
-    def __init__(self, start: Step, given: dict[str, Array], passing: set[int], protective: bool):
+    def __init__(
+        self, start: Snapshot, given: dict[str, Array], passing: set[int], protective: bool
+    ):
         self.now, self.passing, self.protective = start, passing, protective
         self.outflow, self.planned = given["outflow"], given["planned"]
         self.storage_bounds, self.control_bounds = given["storage_bounds"], given["control_bounds"]
@@ -196,7 +198,7 @@ class Operation:
     def __setitem__(self, label: Label, value: Array) -> None:
         now = self.now
         p = now.p.at[now.network.place[label]].set(value)
-        self.now = Step(now.network, now.parts, now.x, p, now.t, now.params)
+        self.now = Snapshot(now.network, now.parts, now.x, p, now.t, now.params)
 
     def label(self, node: int, key: str) -> Label:
         return Label(key, self.now.network.names[node])

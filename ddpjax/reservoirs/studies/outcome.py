@@ -11,7 +11,8 @@ from jax import Array
 
 import ddpjax
 
-from ...numerics import staging
+from ...execution import mode
+from ...execution.compilation import compiled_lightly
 from ..parts.base import added_up
 from ..parts.draft import Label
 from ..parts.network import times
@@ -26,7 +27,7 @@ class Table(NamedTuple):
     columns: dict[str, np.ndarray]  # each (steps, labels)
 
 
-class Steps(NamedTuple):
+class StepResults(NamedTuple):
     """Every array has a row for each step."""
 
     columns: dict[str, np.ndarray]  # by node
@@ -59,7 +60,7 @@ class Results:
         return 0 if self.solution is None else int(self.solution.iterations)
 
     @functools.cached_property
-    def steps(self) -> Steps:
+    def steps(self) -> StepResults:
         before = self.states[:-1] if self.tree is None else self.states[self.tree.parent + 1]
         prices = prices_of(self.solution, self.states.shape[-1])
         found = evaluate(self.river, self.river.params["inflow"], before, self.controls, prices)
@@ -75,7 +76,9 @@ def prices_of(solution: ddpjax.Solution | None, states: int) -> tuple[Any, ...] 
     return np.asarray(solution.costates)[..., 1:, :states], *rows
 
 
-def evaluate(river: River, inflow: np.ndarray, before: Any, controls: Any, prices: Any) -> Steps:
+def evaluate(
+    river: River, inflow: np.ndarray, before: Any, controls: Any, prices: Any
+) -> StepResults:
     """At the states `before` each step. The arrays may have one more leading axis, of traces."""
 
     def one_plan(params: Any, inflow: Array, *by_step: Any) -> Any:
@@ -84,8 +87,9 @@ def evaluate(river: River, inflow: np.ndarray, before: Any, controls: Any, price
 
     function = one_plan if inflow.ndim == 2 else jax.vmap(one_plan, (None, 0, 0, 0, 0))
     with jax.enable_x64(True):
-        arguments = river.params, inflow, before, controls, prices
-        found = staging.run(staging.staged_once(function), *arguments, python=True)
+        arguments: Any = river.params, inflow, before, controls, prices
+        with mode.python_flow():
+            found = compiled_lightly(function)(*arguments)
         columns, tables, *rest = jax.device_get(found)
     first = (
         "storage",
@@ -99,7 +103,7 @@ def evaluate(river: River, inflow: np.ndarray, before: Any, controls: Any, price
         "energy",
     )
     order = sorted(columns, key=lambda name: first.index(name) if name in first else len(first))
-    return Steps({name: columns[name] for name in order}, _joined(river, tables), *rest)
+    return StepResults({name: columns[name] for name in order}, _joined(river, tables), *rest)
 
 
 def _one_step(river: River, params: Any, t: Array, x: Array, p: Array, prices: Any) -> Any:

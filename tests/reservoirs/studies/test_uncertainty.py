@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import ddpjax
 from ddpjax import reservoirs
-from ddpjax.cli import main, runtime
+from ddpjax.cli import main
 from ddpjax.reservoirs.studies.reduction import reduced
 
 TWO_STEPS = """time.steps = 2
@@ -126,7 +126,6 @@ def test_a_changed_future_changes_no_earlier_decision(model, tmp_path):
 
 def test_hedge_takes_the_years_of_a_record(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(runtime, "use_compilation_cache", lambda: None)
     (tmp_path / "model.toml").write_text(
         "format = 1\n"
         + TWO_STEPS.replace(

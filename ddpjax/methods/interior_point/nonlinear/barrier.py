@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ....numerics.reductions import largest
 from ....numerics.shapes import Flag, Scalar, Sides
-from ..direction import Direction, Local, corrector_term, mehrotra
+from ..direction import Direction, Linearisation, mehrotra_barrier, second_order_term
 
 
 class BarrierSettings(NamedTuple):
@@ -40,14 +40,14 @@ class BarrierSettings(NamedTuple):
 BARRIER = BarrierSettings()
 
 
-def free(local: Local, affine: Direction) -> Scalar:
+def choose_freely(local: Linearisation, affine: Direction) -> Scalar:
     error = _infeasibility(local)
     share = jnp.minimum(BARRIER.least_of_error, BARRIER.least_of_squared_error * error / local.loss)
     floor = jnp.minimum(share * error, BARRIER.least_decrease * local.duality_measure)
-    return jnp.maximum(mehrotra(local, affine), floor)
+    return jnp.maximum(mehrotra_barrier(local, affine), floor)
 
 
-def corrector(local: Local, affine: Direction) -> Sides:
+def corrector(local: Linearisation, affine: Direction) -> Sides:
     """Mehrotra's term, raised at the end for bounds that are active with no multiplier.
 
     There a distance and its multiplier both vanish, and the predictor only halves each. The usual
@@ -60,29 +60,29 @@ def corrector(local: Local, affine: Direction) -> Sides:
         affine.reach >= BARRIER.least_reach
     )
     weight = jnp.where(near, BARRIER.degenerate_weight, 0).astype(fall.dtype)
-    return corrector_term(local, affine) * (1 + weight * lesser_fall**2)
+    return second_order_term(local, affine) * (1 + weight * lesser_fall**2)
 
 
-def monotone(local: Local, barrier: Scalar) -> Scalar:
+def decrease_monotonically(local: Linearisation, barrier: Scalar) -> Scalar:
     off_centre = jnp.where(local.box.present, jnp.abs(local.distances * local.point.z - barrier), 0)
     error = jnp.maximum(_infeasibility(local), largest(off_centre))
     factor = jnp.minimum(BARRIER.decrease, (barrier / local.loss) ** (BARRIER.exponent - 1))
     return jnp.where(error <= BARRIER.tolerance * barrier, factor * barrier, barrier)
 
 
-def _infeasibility(local: Local) -> Scalar:
+def _infeasibility(local: Linearisation) -> Scalar:
     """Primal or dual, in units of loss."""
     primal, dual, _ = local.optimality.residuals
     return jnp.maximum(primal, dual) * local.loss
 
 
-def fraction(local: Local, barrier: Scalar) -> Scalar:
+def fraction(local: Linearisation, barrier: Scalar) -> Scalar:
     """τ."""
     return jnp.clip(1 - barrier / local.loss, BARRIER.least_fraction, BARRIER.most_fraction)
 
 
-def after_step(
-    local: Local,
+def adjust_after_step(
+    local: Linearisation,
     barrier: Scalar,
     was_free: Flag,
     reached: Scalar,

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from ....execution.control_flow import select
 from ....numerics.shapes import Flag, Scalar
-from ....numerics.staging import select
 
 
 class FilterSettings(NamedTuple):
@@ -18,8 +18,10 @@ class FilterSettings(NamedTuple):
     armijo_factor: float = 1e-4  # η_φ
     small_violation: float = 1e-4  # θ_min
     violation_exponent: float = 1.1  # s_θ. Their s_φ is 2.3; ours is 1, which needs no unit
-    size: int = 32  # ours: arrays cannot grow
-    stale_barrier: float = 4.0  # ours: they empty it at every change of μ, but ours moves often
+    size: int = 32  # empirical: arrays cannot grow
+    stale_barrier: float = (
+        4.0  # empirical: they empty it at every change of μ, but ours moves often
+    )
 
 
 FILTER = FilterSettings()
@@ -45,7 +47,7 @@ class Filter(NamedTuple):
         entries = jnp.full((FILTER.size, len(Merit._fields)), jnp.inf, barrier.dtype)
         return cls(entries, entries[0, 0], barrier)
 
-    def added(self, merit: Merit, condition: Flag) -> "Filter":
+    def add(self, merit: Merit, condition: Flag) -> "Filter":
         """The entry that is worst in violation makes way, and becomes the ceiling."""
         violations = self.entries[:, 0]
         slot = (jnp.arange(FILTER.size) == violations.argmax()) & condition
@@ -55,7 +57,7 @@ class Filter(NamedTuple):
             self.barrier,
         )
 
-    def renewed(self, barrier: Scalar, blocked: Flag) -> "Filter":
+    def renew(self, barrier: Scalar, blocked: Flag) -> "Filter":
         """Iterates of a very different barrier problem would only wall this one in."""
         moved = jnp.maximum(barrier / self.barrier, self.barrier / barrier)
         return select((moved > FILTER.stale_barrier) | blocked, Filter.empty(barrier), self)

@@ -3,29 +3,30 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
+from ....execution import control_flow
+from ....execution.compilation import compiled
+from ....execution.control_flow import select
 from ....flat.program import Point, Program
-from ....numerics import staging
 from ....numerics.newton import Expansion
 from ....numerics.shapes import Flag, Scalar, Sides
-from ....numerics.staging import select, staged
 from ....status import Status
+from ...base import print_iteration
 from ...optimality import Optimality
 from .. import warm_start
 from ..certificates import diverges
-from ..direction import Local
-from ..iteration import Iterate, Setup, examine, judged
+from ..direction import Linearisation
+from ..iteration import Iterate, Setup, examine, update_status
 from ..start import expand
 from ..warm_start import ActiveSetSteps
 from . import restoration
 from .restoration import Restoration
 from .safeguards import STRATEGIES, Safeguards
-from .step import step
+from .step import take_regular_step
 
 
 class NonlinearSettings(NamedTuple):
-    """Ours."""
+    """Empirical."""
 
     most_failures: int = 8  # of the line search, in a row
     least_to_restore: float = 1e-5  # a smaller violation is not what blocks the search
@@ -47,8 +48,8 @@ class State(NamedTuple):
     active_set: ActiveSetSteps | None = None
 
 
-class _Next(NamedTuple):
-    """Which step follows; at most one."""
+class _NextStep(NamedTuple):
+    """Which kind of step follows; at most one."""
 
     restart: Flag
     on_active_set: Flag
@@ -56,13 +57,7 @@ class _Next(NamedTuple):
     regular: Flag
 
 
-class _Turn(NamedTuple):
-    state: State
-    known: tuple[Any, ...]  # `Local`, but for the box and the point
-    following: _Next
-
-
-def first(setup: Setup, iterate: Iterate) -> State:
+def first_state(setup: Setup, iterate: Iterate) -> State:
     zero = jnp.zeros_like(setup.first.barrier)
     return State(iterate, Safeguards.first(setup.first.barrier), Restoration.idle(zero), zero + 1)
 
@@ -72,73 +67,66 @@ def from_warm_start(state: State, steps: ActiveSetSteps) -> State:
     return state._replace(iterate=state.iterate._replace(point=point), active_set=steps)
 
 
-@staged
+@compiled
 def _first_point(point: Point, steps: ActiveSetSteps) -> Point:
     return select(steps.left > 0, steps.point, point)
 
 
-def iteration(program: Program, setup: Setup, state: State) -> State:
-    return _rare_steps(program, setup, _regular_step(program, setup, state))
+def advance(program: Program, setup: Setup, state: State, verbose: bool) -> State:
+    """Regular steps for as long as they serve, and then one step of another kind.
 
-
-def iterations(program: Program, setup: Setup, state: State) -> State:
-    """Up to and with the first that is not regular.
-
-    The rare steps are long, and may call a library. A loop without them fits in one kernel.
+    The other kinds are rare and long, so they stay out of the inner loop.
     """
 
-    def goes_on(turn: _Turn) -> Flag:
-        return turn.following.regular & turn.state.iterate.running
+    def iterate_once(state: State) -> tuple[State, Any, Flag]:
+        point = state.iterate.point
+        expansion = expand(program, point.w, point.y, state.loss_weight)
+        iterate, measures, following, goes_on = _choose_step(setup, state, expansion)
+        if verbose:
+            print_iteration(iterate.history, iterate.iteration)
+        local = Linearisation(setup.box, point, expansion, *measures)
+        iterate, guards = control_flow.cond(
+            following.regular,
+            lambda: take_regular_step(program, setup, iterate, local, state.guards),
+            lambda: (iterate, state.guards),
+        )
+        state = state._replace(iterate=iterate, guards=guards)
+        return state, (expansion, measures, following), goes_on
 
-    blank = staging.blank(_regular_step, program, setup, state)
-    first = _Turn(state, blank.known, blank.following._replace(regular=jnp.bool_(True)))
-    last = lax.while_loop(goes_on, lambda turn: _regular_step(program, setup, turn.state), first)
-    return _rare_steps(program, setup, last)
-
-
-def _regular_step(program: Program, setup: Setup, state: State) -> _Turn:
-    """Examine the iterate, and take that step if it follows."""
-    point = state.iterate.point
-    expansion = expand(program, point.w, point.y, state.loss_weight)
-    iterate, measures, following = _examined(setup, state, expansion)
-    local = Local(setup.box, point, expansion, *measures)
-    iterate, guards = staging.cond(
-        following.regular,
-        lambda: step(program, setup, iterate, local, state.guards),
-        lambda: (iterate, state.guards),
-    )
-    return _Turn(state._replace(iterate=iterate, guards=guards), local[2:], following)
+    state, (expansion, measures, following) = control_flow.do_while(iterate_once, state)
+    local = Linearisation(setup.box, state.iterate.point, expansion, *measures)
+    return _take_rare_step(program, setup, state, local, following)
 
 
-def _rare_steps(program: Program, setup: Setup, turn: _Turn) -> State:
-    state, known, following = turn
-    local = Local(setup.box, state.iterate.point, *known)
-
+def _take_rare_step(
+    program: Program, setup: Setup, state: State, local: Linearisation, following: _NextStep
+) -> State:
     def restore(state: State) -> State:
-        point, after = restoration.step(program, setup, local, state.restoration)
-        return _after_restoration(setup, state, point, after, local.loss)
+        point, after = restoration.take_step(program, setup, local, state.restoration)
+        return _update_after_restoration(setup, state, point, after, local.loss)
 
     if state.active_set is not None:
-        state = staging.when(
-            following.on_active_set, lambda state: _on_active_set(setup, state, local), state
+        state = control_flow.when(
+            following.on_active_set, lambda state: _step_on_active_set(setup, state, local), state
         )
-    state = staging.when(following.restoration, restore, state)
-    return staging.when(following.restart, lambda state: _restarted(setup, state), state)
+    state = control_flow.when(following.restoration, restore, state)
+    return control_flow.when(following.restart, lambda state: _restart(setup, state), state)
 
 
-@staged
-def _examined(
+@compiled
+def _choose_step(
     setup: Setup, state: State, expansion: Expansion
-) -> tuple[Iterate, tuple[Sides, Sides, Optimality], _Next]:
+) -> tuple[Iterate, tuple[Sides, Sides, Optimality], _NextStep, Flag]:
+    """The examined iterate, its measures, the kind of step, and whether the inner loop goes on."""
     iterate, local = examine(setup, state.iterate, expansion)
     guards, rescue, violation = state.guards, state.restoration, local.optimality.residuals.primal
     diverging = diverges(local, setup.first, iterate.history[0, 0] - local.optimality.objective)
     nearly_feasible = violation < jnp.finfo(violation.dtype).eps ** NONLINEAR.unbounded_exponent
-    iterate = judged(
+    iterate = update_status(
         setup,
         iterate,
         local,
-        diverted=rescue.active,
+        seeking_feasibility=rescue.active,
         infeasible=rescue.infeasible,
         unbounded=diverging & nearly_feasible,
         stuck=rescue.stuck | (guards.failures > NONLINEAR.most_failures),
@@ -154,21 +142,21 @@ def _examined(
     restart &= iterate.iteration < NONLINEAR.latest_restart * setup.stopping.max_iterations
     restart &= not setup.traits.linear_constraints
     regular = ~(restart | on_active_set | restoring | (iterate.status == Status.NON_FINITE))
-    following = _Next(restart, on_active_set, restoring & iterate.running, regular)
-    return iterate, local[3:], following
+    following = _NextStep(restart, on_active_set, restoring & iterate.running, regular)
+    return iterate, local[3:], following, regular & iterate.running
 
 
-@staged
-def _on_active_set(setup: Setup, state: State, local: Local) -> State:
+@compiled
+def _step_on_active_set(setup: Setup, state: State, local: Linearisation) -> State:
     assert state.active_set is not None
-    steps = warm_start.step(local, state.active_set, setup.first.point, setup.stopping.tol)
+    steps = warm_start.take_step(local, state.active_set, setup.first.point, setup.stopping.tol)
     forgotten = state.iterate.best_error + jnp.inf
     iterate = state.iterate._replace(point=steps.point, best_error=forgotten)
     return state._replace(iterate=iterate, active_set=steps)
 
 
-@staged
-def _after_restoration(
+@compiled
+def _update_after_restoration(
     setup: Setup, state: State, point: Point, after: Restoration, loss: Scalar
 ) -> State:
     barrier = jnp.maximum(state.guards.barrier, NONLINEAR.least_resumed_barrier * loss)
@@ -189,10 +177,10 @@ def _after_restoration(
     )
 
 
-@staged
-def _restarted(setup: Setup, state: State) -> State:
+@compiled
+def _restart(setup: Setup, state: State) -> State:
     m, n = state.iterate.factor[1].shape[1:]
     last, fresh = state.iterate, Iterate.first(setup, n, m)
-    again = first(setup, fresh._replace(iteration=last.iteration, history=last.history))
+    again = first_state(setup, fresh._replace(iteration=last.iteration, history=last.history))
     guards = again.guards._replace(strategy=state.guards.strategy + 1)
     return again._replace(guards=guards, active_set=state.active_set)

@@ -9,26 +9,27 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from ....execution import control_flow
+from ....execution.compilation import compiled
+from ....execution.control_flow import select
 from ....flat.program import Point, Program
-from ....numerics import staging
 from ....numerics.box import fraction_to_boundary, net
 from ....numerics.newton import Expansion
 from ....numerics.reductions import total
 from ....numerics.riccati import Factor
 from ....numerics.shapes import Constraints, Flag, Scalar
-from ....numerics.staging import select, staged
 from ...optimality import Scales
 from ..certificates import proves_infeasible
-from ..direction import Direction, Local, advance, direction, factorise
-from ..inertia import convexified
+from ..direction import Direction, Linearisation, factorise, move_along, solve_direction
+from ..inertia import correct_inertia
 from ..iteration import Setup
 from .filter import FILTER
 from .line_search import SEARCH, weights
-from .trial import Line, Trial, evaluate
+from .trial import NewtonPoint, Trial, evaluate
 
 
 class RestorationSettings(NamedTuple):
-    """Ours."""
+    """Empirical."""
 
     goal: float = 1e-4  # of ½‖c‖² on entry, so κ_resto is 0.01; at their 0.9, solves fell back
     barrier: float = 1.0  # the most that all the barrier's terms may add, of ½‖c‖²
@@ -63,7 +64,7 @@ class Restoration(NamedTuple):
         return cls(no, zero, zero, zero, zero, zero, no, no)
 
 
-class _Plan(NamedTuple):
+class _NewtonStep(NamedTuple):
     """One Newton step, before its line search."""
 
     point: Point
@@ -78,7 +79,7 @@ class _Attempt(NamedTuple):
     going: Flag
     accepted: Flag
     length: Scalar
-    line: Line
+    line: NewtonPoint
     trial: Trial
 
 
@@ -86,19 +87,23 @@ def _misfit(residuals: Constraints, weights: Constraints) -> Scalar:
     return 0.5 * ((residuals * weights) ** 2).sum()
 
 
-def step(
-    program: Program, setup: Setup, local: Local, state: Restoration
+def take_step(
+    program: Program, setup: Setup, local: Linearisation, state: Restoration
 ) -> tuple[Point, Restoration]:
     """While it is active, `local` has the Hessian of y·c, with y ≈ weights² c."""
-    plan, factor, first = _planned(setup, local, state)
+    newton, factor, first = _find_direction(setup, local, state)
 
     def attempt(last: _Attempt) -> _Attempt:
-        return _judged(setup, local, plan, last, evaluate(program, local.box, factor, last.line))
+        return _judge_trial(
+            setup, local, newton, last, evaluate(program, local.box, factor, last.line)
+        )
 
-    return _moved(setup, local, plan, staging.while_loop(lambda last: last.going, attempt, first))
+    return _accept_step(
+        setup, local, newton, control_flow.while_loop(lambda last: last.going, attempt, first)
+    )
 
 
-def _unweighted(expansion: Expansion) -> Expansion:
+def _drop_probabilities(expansion: Expansion) -> Expansion:
     """On a tree, the constraints of an unlikely node count as much as any."""
     jacobian, topology = expansion.jacobian, expansion.jacobian.topology
     if topology.branches is None:
@@ -109,9 +114,11 @@ def _unweighted(expansion: Expansion) -> Expansion:
     return expansion._replace(jacobian=jacobian._replace(dynamics=dynamics))
 
 
-@staged
-def _planned(setup: Setup, local: Local, state: Restoration) -> tuple[_Plan, Factor, _Attempt]:
-    box, (w, _, z), expansion = local.box, local.point, _unweighted(local.expansion)
+@compiled
+def _find_direction(
+    setup: Setup, local: Linearisation, state: Restoration
+) -> tuple[_NewtonStep, Factor, _Attempt]:
+    box, (w, _, z), expansion = local.box, local.point, _drop_probabilities(local.expansion)
     c, weight = expansion.residuals, weights(setup, local)
     misfit, y = _misfit(c, weight), c * weight**2
     unit = misfit / len(w)
@@ -140,13 +147,13 @@ def _planned(setup: Setup, local: Local, state: Restoration) -> tuple[_Plan, Fac
         ),
     )
     softness = jnp.broadcast_to(1 / weight**2, c.shape)
-    system, shift = convexified(
+    system, shift = correct_inertia(
         lambda shift: factorise(local, shift, softness), state.damping * unit, state.shift, unit
     )
-    found = direction(local, system, state.barrier, jnp.zeros_like(c))
+    found = solve_direction(local, system, state.barrier, jnp.zeros_like(c))
     terms = misfit + state.barrier * jnp.abs(box.log_barrier(w))
     infeasible = proves_infeasible(local, y, RESTORATION.farkas_reach, setup.stopping.tol)
-    plan = _Plan(
+    newton = _NewtonStep(
         local.point,
         state._replace(shift=shift, infeasible=infeasible),
         found,
@@ -154,54 +161,64 @@ def _planned(setup: Setup, local: Local, state: Restoration) -> tuple[_Plan, Fac
         fraction_to_boundary(found.primal_shrinkage, RESTORATION.fraction),
         SEARCH.rounding_ulps * jnp.finfo(w.dtype).eps * terms,
     )
-    line, here = _line(setup, local, plan, plan.longest), Trial(w, misfit, c)
+    line, here = _point_along(setup, local, newton, newton.longest), Trial(w, misfit, c)
     return (
-        plan,
+        newton,
         system.factor,
-        _Attempt(jnp.bool_(True), jnp.bool_(False), plan.longest, line, here),
+        _Attempt(jnp.bool_(True), jnp.bool_(False), newton.longest, line, here),
     )
 
 
-def _line(setup: Setup, local: Local, plan: _Plan, length: Scalar) -> Line:
-    change = length * plan.found.step.y / weights(setup, local) ** 2
-    w = local.box.clip(plan.point.w + length * plan.found.step.w)
-    return Line(w, local.expansion.residuals + change, jnp.bool_(True))
+def _point_along(
+    setup: Setup, local: Linearisation, newton: _NewtonStep, length: Scalar
+) -> NewtonPoint:
+    change = length * newton.found.step.y / weights(setup, local) ** 2
+    w = local.box.clip(newton.point.w + length * newton.found.step.w)
+    return NewtonPoint(w, local.expansion.residuals + change, jnp.bool_(True))
 
 
-@staged
-def _judged(setup: Setup, local: Local, plan: _Plan, last: _Attempt, trial: Trial) -> _Attempt:
+@compiled
+def _judge_trial(
+    setup: Setup, local: Linearisation, newton: _NewtonStep, last: _Attempt, trial: Trial
+) -> _Attempt:
     box, weight = local.box, weights(setup, local)
     change = _misfit(trial.residuals, weight) - _misfit(local.expansion.residuals, weight)
-    change += plan.state.barrier * (box.log_barrier(trial.w) - box.log_barrier(plan.point.w))
-    allowed = FILTER.armijo_factor * last.length * plan.predicted + plan.rounding
+    change += newton.state.barrier * (box.log_barrier(trial.w) - box.log_barrier(newton.point.w))
+    allowed = FILTER.armijo_factor * last.length * newton.predicted + newton.rounding
     accepted = jnp.isfinite(change + trial.objective) & (change <= allowed)
     length = jnp.where(accepted, last.length, last.length / 2)
-    going = ~accepted & (length > RESTORATION.shortest * plan.longest)
-    return _Attempt(going, accepted, length, _line(setup, local, plan, length), trial)
+    going = ~accepted & (length > RESTORATION.shortest * newton.longest)
+    return _Attempt(going, accepted, length, _point_along(setup, local, newton, length), trial)
 
 
-@staged
-def _moved(setup: Setup, local: Local, plan: _Plan, last: _Attempt) -> tuple[Point, Restoration]:
-    state, count, weight = plan.state, local.box.total, weights(setup, local)
-    dual = fraction_to_boundary(plan.found.dual_shrinkage, RESTORATION.fraction)
-    moved = advance(
-        local._replace(point=plan.point), plan.found.step, last.length, dual, last.length
+@compiled
+def _accept_step(
+    setup: Setup, local: Linearisation, newton: _NewtonStep, last: _Attempt
+) -> tuple[Point, Restoration]:
+    state, count, weight = newton.state, local.box.total, weights(setup, local)
+    dual = fraction_to_boundary(newton.found.dual_shrinkage, RESTORATION.fraction)
+    moved = move_along(
+        local._replace(point=newton.point), newton.found.step, last.length, dual, last.length
     )
-    point = select(last.accepted, moved._replace(w=last.trial.w), plan.point)
+    point = select(last.accepted, moved._replace(w=last.trial.w), newton.point)
     misfit = _misfit(local.expansion.residuals, weight)
-    settled = -plan.predicted <= jnp.maximum(
-        RESTORATION.settled * state.barrier * count, plan.rounding
+    settled = -newton.predicted <= jnp.maximum(
+        RESTORATION.settled * state.barrier * count, newton.rounding
     )
     barrier = jnp.clip(
         jnp.where(settled, RESTORATION.barrier_decrease * state.barrier, state.barrier),
-        RESTORATION.least_barrier * plan.rounding / count,
+        RESTORATION.least_barrier * newton.rounding / count,
         RESTORATION.barrier * misfit / count,
     )
     # Under nonlinear constraints the proof is local, so it counts only at a minimum of the misfit.
-    minimal = jnp.maximum(-plan.predicted, state.barrier * count) < RESTORATION.stationary * misfit
+    minimal = (
+        jnp.maximum(-newton.predicted, state.barrier * count) < RESTORATION.stationary * misfit
+    )
     infeasible = state.infeasible & (minimal | setup.traits.linear_constraints)
     factor = RESTORATION.damping_factor
-    damping = jnp.where(last.length == plan.longest, state.damping / factor, state.damping * factor)
+    damping = jnp.where(
+        last.length == newton.longest, state.damping / factor, state.damping * factor
+    )
     return point, state._replace(
         active=~(last.accepted & (_misfit(last.trial.residuals, weight) <= state.goal)),
         barrier=barrier,

@@ -10,7 +10,7 @@ from .filter import Filter
 
 
 class SafeguardSettings(NamedTuple):
-    """Ours, chosen on `benchmarks.literature` and the swing-ups of `benchmarks.generator`."""
+    """Empirical, chosen on `benchmarks.literature` and the swing-ups of `benchmarks.generator`."""
 
     short_step: float = 1e-2
     most_short_steps: int = 5  # in a row, after which the search counts as blocked
@@ -81,13 +81,13 @@ class Safeguards(NamedTuple):
     def stagnant(self) -> Flag:
         return self.stagnant_steps >= SAFEGUARDS.most_stagnant_steps
 
-    def after_search(self, length: Scalar, sound: Flag) -> "Safeguards":
+    def count_failures(self, length: Scalar, sound: Flag) -> "Safeguards":
         return self._replace(
             short_steps=jnp.where(length < SAFEGUARDS.short_step, self.short_steps + 1, 0),
             failures=jnp.where(sound, 0, self.failures + 1),
         )
 
-    def damped(self, shift: Scalar, share_taken: Scalar, too_long: Flag) -> "Safeguards":
+    def update_damping(self, shift: Scalar, share_taken: Scalar, too_long: Flag) -> "Safeguards":
         """After a step with this `shift`, in losses."""
         least, most = SAFEGUARDS.least_damping, SAFEGUARDS.most_damping
         raised = jnp.clip(SAFEGUARDS.damping_increase * shift, least, most)
@@ -96,7 +96,7 @@ class Safeguards(NamedTuple):
         urgent = jnp.maximum(shift / SAFEGUARDS.damping_decrease, SAFEGUARDS.damping_of_long_step)
         return self._replace(damping=jnp.where(too_long, urgent, usual))
 
-    def watching(self, violation: Scalar, largest: Scalar) -> "Safeguards":
+    def track_violation(self, violation: Scalar, largest: Scalar) -> "Safeguards":
         fell = violation < SAFEGUARDS.violation_decrease * self.least_violation
         return self._replace(
             least_violation=jnp.where(fell, violation, self.least_violation),

@@ -5,20 +5,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from ....execution import control_flow
+from ....execution.compilation import compiled
+from ....execution.control_flow import select
 from ....flat.program import Point, Program
-from ....numerics import staging
 from ....numerics.box import fraction_to_boundary
 from ....numerics.newton import System
 from ....numerics.reductions import total
 from ....numerics.shapes import Flag, Scalar, Sides, Variables
-from ....numerics.staging import select, staged
-from ..direction import CORRECTOR_MARGIN, Direction, Local, direction, factorise
-from ..inertia import INERTIA, convexified
+from ..direction import CORRECTOR_MARGIN, Direction, Linearisation, factorise, solve_direction
+from ..inertia import INERTIA, correct_inertia
 from ..iteration import Iterate, Setup
-from ..no_interior import is_crushed, left_open
+from ..no_interior import multipliers_diverge, residual_target
 from . import barrier, line_search
 from .barrier import BARRIER
-from .line_search import Aim, Rules, Search
+from .line_search import Criteria, Search, Subproblem
 from .safeguards import SAFEGUARDS, Safeguards
 
 
@@ -30,27 +31,31 @@ class _Factorised(NamedTuple):
     no_targets: Sides
 
 
-def step(
-    program: Program, setup: Setup, iterate: Iterate, local: Local, guards: Safeguards
+def take_regular_step(
+    program: Program, setup: Setup, iterate: Iterate, local: Linearisation, guards: Safeguards
 ) -> tuple[Iterate, Safeguards]:
     """The last iterate is only factorised, for the gains."""
-    iterate, factorised = _factorised(setup, iterate, local, guards)
+    iterate, factorised = _factorise_convex(setup, iterate, local, guards)
     system, shift, free, blank, no_targets = factorised
 
     def predictor() -> Direction:
-        return direction(local, system, no_targets, local.expansion.residuals)
+        return solve_direction(local, system, no_targets, local.expansion.residuals)
 
     def move() -> tuple[Iterate, Safeguards]:
-        affine = staging.cond(free, predictor, lambda: blank) if setup.traits.bounded else blank
-        crushed, aim, first = _aimed(setup, iterate.no_interior, local, guards, shift, free, affine)
-        search = line_search.search(program, setup, local, system, aim, first)
-        point, after = _moved(local, guards, shift, free, aim, search)
-        return iterate._replace(point=point, no_interior=crushed), after
+        affine = (
+            control_flow.cond(free, predictor, lambda: blank) if setup.traits.bounded else blank
+        )
+        no_interior, criteria, first = _update_barrier(
+            setup, iterate.no_interior, local, guards, shift, free, affine
+        )
+        search = line_search.find_acceptable_point(program, setup, local, system, criteria, first)
+        point, after = _accept_step(local, guards, shift, free, criteria, search)
+        return iterate._replace(point=point, no_interior=no_interior), after
 
-    return staging.cond(iterate.running, move, lambda: (iterate, guards))
+    return control_flow.cond(iterate.running, move, lambda: (iterate, guards))
 
 
-def _metric(setup: Setup, local: Local) -> Variables:
+def _metric(setup: Setup, local: Linearisation) -> Variables:
     """What a shift is multiplied by. A variable that has wandered far must not escape it."""
     size, n = local.optimality.scales.size, local.expansion.jacobian.sizes[0]
     is_state = jnp.arange(size.shape[1])[None] < n
@@ -58,16 +63,16 @@ def _metric(setup: Setup, local: Local) -> Variables:
     return jnp.where(is_state, INERTIA.share_on_states * metric, metric)
 
 
-@staged
-def _factorised(
-    setup: Setup, iterate: Iterate, local: Local, guards: Safeguards
+@compiled
+def _factorise_convex(
+    setup: Setup, iterate: Iterate, local: Linearisation, guards: Safeguards
 ) -> tuple[Iterate, _Factorised]:
     # Where the search is blocked, more curvature turns the step towards steepest descent.
     raised = jnp.maximum(INERTIA.first_increase * iterate.shift, INERTIA.first_shift * local.loss)
     first = jnp.maximum(jnp.where(guards.blocked, raised, 0), guards.damping * local.loss)
     regularisation = guards.dual_regularisation * local.optimality.residuals.primal
     metric = _metric(setup, local)
-    system, shift = convexified(
+    system, shift = correct_inertia(
         lambda shift: factorise(local, shift, dual_regularisation=regularisation, metric=metric),
         first,
         iterate.shift,
@@ -81,31 +86,31 @@ def _factorised(
     return iterate, _Factorised(system, shift, free, blank, blank.step.z)
 
 
-@staged
-def _aimed(
+@compiled
+def _update_barrier(
     setup: Setup,
-    was_crushed: Flag,
-    local: Local,
+    had_no_interior: Flag,
+    local: Linearisation,
     guards: Safeguards,
     shift: Scalar,
     free: Flag,
     affine: Direction,
-) -> tuple[Flag, Aim, Search]:
+) -> tuple[Flag, Criteria, Search]:
     least = setup.least_barrier(local)
-    mu, crushed = least, was_crushed
+    mu, no_interior = least, had_no_interior
     if setup.traits.bounded:
         proposed = lax.cond(
             free,
-            lambda: barrier.free(local, affine),
-            lambda: barrier.monotone(local, guards.barrier),
+            lambda: barrier.choose_freely(local, affine),
+            lambda: barrier.decrease_monotonically(local, guards.barrier),
         )
         mu = jnp.maximum(proposed, least)
-        crushed |= is_crushed(setup, local)
-    rules = Rules(
+        no_interior |= multipliers_diverge(setup, local)
+    subproblem = Subproblem(
         barrier=mu,
         fraction=barrier.fraction(local, mu),
-        left_open=left_open(setup, local, crushed, mu),
-        filter=guards.filter.renewed(mu, guards.blocked | (crushed != was_crushed)),
+        residual_target=residual_target(setup, local, no_interior, mu),
+        filter=guards.filter.renew(mu, guards.blocked | (no_interior != had_no_interior)),
         funnel=guards.funnel,
         rolls_out=guards.rolls_out,
         undamped=shift < SAFEGUARDS.enough_damping * local.loss,
@@ -116,16 +121,21 @@ def _aimed(
         lambda: local.box.log_barrier(local.point.w, local.probabilities),
         lambda: guards.log_barrier,
     )
-    return crushed, *line_search.begin(setup, local, rules, affine, corrected, log_barrier)
+    return no_interior, *line_search.begin(setup, local, subproblem, affine, corrected, log_barrier)
 
 
-@staged
-def _moved(
-    local: Local, guards: Safeguards, shift: Scalar, free: Flag, aim: Aim, search: Search
+@compiled
+def _accept_step(
+    local: Linearisation,
+    guards: Safeguards,
+    shift: Scalar,
+    free: Flag,
+    criteria: Criteria,
+    search: Search,
 ) -> tuple[Point, Safeguards]:
     (last, found, _), box = search, local.box
-    w, mu, fraction = last.trial.w, aim.rules.barrier, aim.rules.fraction
-    filter_, unshortened = line_search.outcome(aim, last)
+    w, mu, fraction = last.trial.w, criteria.subproblem.barrier, criteria.subproblem.fraction
+    filter_, unshortened = line_search.update_filter(criteria, last)
     primal, dual = last.length, fraction_to_boundary(found.dual_shrinkage, fraction)
     # Keep z/distance near the barrier's true curvature, or a step can ignore a bound.
     central, spread = box.central(mu, box.distances(w)), BARRIER.multiplier_spread
@@ -137,12 +147,14 @@ def _moved(
     earned = unshortened & (jnp.minimum(primal, dual) > BARRIER.full_step) & (shift == 0)
     reached = total(box.distances(point.w) * point.z) / box.total
     share_taken = primal / fraction_to_boundary(found.primal_shrinkage, fraction)
-    guards = guards.after_search(primal, last.accepted | last.too_long | last.walled_in)
-    guards = guards.damped(shift / local.loss, share_taken + last.walled_in, last.too_long)
-    guards = guards.watching(aim.here.violation, local.optimality.residuals.primal)
+    guards = guards.count_failures(primal, last.accepted | last.too_long | last.blocked_by_filter)
+    guards = guards.update_damping(
+        shift / local.loss, share_taken + last.blocked_by_filter, last.too_long
+    )
+    guards = guards.track_violation(criteria.here.violation, local.optimality.residuals.primal)
     return point, guards._replace(
-        barrier=barrier.after_step(local, mu, free, reached, primal, unshortened),
+        barrier=barrier.adjust_after_step(local, mu, free, reached, primal, unshortened),
         free=earned & (free | (mu < guards.barrier)),
         filter=filter_,
-        log_barrier=jnp.where(last.accepted, last.merit.log_barrier, aim.here.log_barrier),
+        log_barrier=jnp.where(last.accepted, last.merit.log_barrier, criteria.here.log_barrier),
     )

@@ -4,19 +4,20 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from ....execution import control_flow
+from ....execution.compilation import compiled
 from ....flat.program import Program
-from ....numerics import riccati, staging
+from ....numerics import riccati
 from ....numerics.box import Box
 from ....numerics.riccati import Factor
 from ....numerics.shapes import Constraints, Flag, Scalar, State, Variables
 from ....numerics.small import matvec
-from ....numerics.staging import staged
 
-# Ours: the share of the distance to a bound that a rollout's correction may use up.
+# Empirical: the share of the distance to a bound that a rollout's correction may use up.
 _ROOM_FOR_CORRECTION = 0.7
 
 
-class Line(NamedTuple):
+class NewtonPoint(NamedTuple):
     """A point on the Newton line."""
 
     w: Variables
@@ -30,17 +31,17 @@ class Trial(NamedTuple):
     residuals: Constraints
 
 
-@staged
-def evaluate(program: Program, box: Box, factor: Factor, line: Line) -> Trial:
+@compiled
+def evaluate(program: Program, box: Box, factor: Factor, line: NewtonPoint) -> Trial:
     """The one compiled piece of a line search that holds the user's functions."""
     w = line.w
     if not program.traits.linear_dynamics:
-        w = staging.when(line.roll_out, lambda _: _rolled_out(program, box, factor, line), w)
-    w, c = _with_slack_reset(program, box, w, program.residuals(w), line.residuals)
+        w = control_flow.when(line.roll_out, lambda _: _roll_out(program, box, factor, line), w)
+    w, c = _reset_slacks(program, box, w, program.residuals(w), line.residuals)
     return Trial(w, program.objective(w), c)
 
 
-def _rolled_out(program: Program, box: Box, factor: Factor, line: Line) -> Variables:
+def _roll_out(program: Program, box: Box, factor: Factor, line: NewtonPoint) -> Variables:
     """Simulate with feedback around the line, leaving only the defects that the step predicts.
 
     A correction may use up part of the distance to a bound; what does not fit stays a defect.
@@ -69,7 +70,7 @@ def _rolled_out(program: Program, box: Box, factor: Factor, line: Line) -> Varia
     return w.at[1 : horizon + 1, :n].set(states).at[:horizon, n : n + m].set(controls)
 
 
-def _with_slack_reset(
+def _reset_slacks(
     program: Program, box: Box, w: Variables, c: Constraints, predicted: Constraints
 ) -> tuple[Variables, Constraints]:
     """Where an inequality has more room than the step predicted, its slack takes it up."""

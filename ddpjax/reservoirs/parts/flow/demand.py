@@ -13,7 +13,7 @@ from pydantic import Field
 from ...errors import ModelError
 from ...inputs.sections import Finite, Name, Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Operation, Part, Step
+from ..base import Link, Operation, Part, Snapshot
 from ..draft import Control, Draft, Label
 from ..network import times
 
@@ -54,7 +54,7 @@ class Demand(Part):
         part.items = {"demands": part.labels}
         return part
 
-    def costs(self, now: Step) -> dict[str, Array]:
+    def costs(self, now: Snapshot) -> dict[str, Array]:
         """What `physics.shortage_cost` has beyond the control's own cost."""
         if "escalation" not in now.params:
             return {}
@@ -64,14 +64,14 @@ class Demand(Part):
             "penalties": (now.prices_of(self.labels) * shortage * now["escalation"] * depth).sum()
         }
 
-    def columns(self, now: Step) -> dict[str, Array]:
+    def columns(self, now: Snapshot) -> dict[str, Array]:
         """Net of any water that returns, so that every node's balance closes."""
         network = now.network
         given_back = times(network.moves[: network.size] * network.summed("demand").sum(0), now.p)
         diverted = 0 - now.gains.get("demand", 0) - given_back
         return {"diverted": diverted, "shortage": now.total("demand")}
 
-    def tables(self, now: Step) -> dict[str, dict[str, Array]]:
+    def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         return {"demands": {"amount": now["amount"], "shortage": now.controls(self.labels)}}
 
     def operate(self, run: Operation, node: int) -> None:

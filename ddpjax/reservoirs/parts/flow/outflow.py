@@ -11,7 +11,7 @@ from jax import Array
 from ...errors import ModelError
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Part, Step
+from ..base import Part, Snapshot
 from ..draft import Draft, Label, Limit, LinearLimit
 from ..lake.survey import along, by_storage, stacked
 from ..network import picked
@@ -62,22 +62,22 @@ class Outflow(Part):
             {"demands": [draft.label(i, "outflow.target") for i in targets]} if targets else {},
         )
 
-    def inequality(self, now: Step) -> Array:
+    def inequality(self, now: Snapshot) -> Array:
         capacity = (
             along(now["outlet_curve"], picked(now.storage, self.outlets)) * now["outlet_time"]
         )
         return picked(now.total("release", "spill"), self.outlets) - capacity
 
-    def columns(self, now: Step) -> dict[str, Array]:
+    def columns(self, now: Snapshot) -> dict[str, Array]:
         return {"shortage": now.total("outflow.target")} if self.targets else {}
 
-    def tables(self, now: Step) -> dict[str, dict[str, Array]]:
+    def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         if not self.targets:
             return {}
         wanted, outflow = now["outflow_target"], picked(now.total("release", "spill"), self.targets)
         return {"demands": {"amount": wanted, "shortage": jnp.maximum(wanted - outflow, 0)}}
 
-    def need(self, now: Step) -> Array:
+    def need(self, now: Snapshot) -> Array:
         return now["outflow_owed"]
 
 

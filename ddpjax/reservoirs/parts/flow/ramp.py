@@ -10,7 +10,7 @@ from jax import Array
 from ...errors import ModelError
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Part, Step
+from ..base import Part, Snapshot
 from ..draft import Draft, Limit
 from ..network import picked
 
@@ -54,7 +54,7 @@ class Ramp(Part):
         limits = [Limit(draft.label(i, key)) for i, key in zip(nodes, keys, strict=True)]
         return cls(nodes, states, np.array([_SIGNS[key] for key in keys]), limits)
 
-    def inequality(self, now: Step) -> Array:
+    def inequality(self, now: Snapshot) -> Array:
         change = picked(now.p, self.nodes) - now["ramp_stretch"] * picked(now.x, self.states)
         return self.signs.astype(change.dtype) * change - now["ramp"]
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Operation, Part, Step
+from ..base import Link, Operation, Part, Snapshot
 from ..draft import Control, Draft
 
 
@@ -50,10 +50,10 @@ class Release(Part):
         )
         return cls([Link("river", node.name, node.downstream) for node in draft.nodes])
 
-    def columns(self, now: Step) -> dict[str, Array]:
+    def columns(self, now: Snapshot) -> dict[str, Array]:
         return {"release": now.p[: now.network.size]}
 
-    def need(self, now: Step) -> Array:
+    def need(self, now: Snapshot) -> Array:
         return now["least_release"]
 
     def operate(self, run: Operation, node: int) -> None:

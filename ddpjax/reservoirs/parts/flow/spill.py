@@ -10,7 +10,7 @@ from jax import Array
 
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Operation, Part, Step
+from ..base import Link, Operation, Part, Snapshot
 from ..draft import Control, Draft
 from .release import moved
 
@@ -58,7 +58,7 @@ class Spill(Part):
             draft.draws[draft.add_control(control)] = i, 1.0
         return cls(links) if nodes else None
 
-    def columns(self, now: Step) -> dict[str, Array]:
+    def columns(self, now: Snapshot) -> dict[str, Array]:
         return {"spill": now.total("spill")}
 
     def operate(self, run: Operation, node: int) -> None:

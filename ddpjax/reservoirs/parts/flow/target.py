@@ -10,7 +10,7 @@ from jax import Array
 from ...errors import ModelError
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Part, Step
+from ..base import Part, Snapshot
 from ..draft import Draft, Label
 from ..network import picked
 
@@ -41,7 +41,7 @@ class Target(Part):
         }
         return cls(releases, storages, items) if items else None
 
-    def costs(self, now: Step) -> dict[str, Array]:
+    def costs(self, now: Snapshot) -> dict[str, Array]:
         terms = [
             (
                 now[f"{section}_target_cost"]
@@ -55,7 +55,7 @@ class Target(Part):
         ]
         return {"penalties": sum(terms[1:], terms[0])}
 
-    def tables(self, now: Step) -> dict[str, dict[str, Array]]:
+    def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         found = {"targets": {"storage": now["storage_target"]}} if self.storages else {}
         if self.releases:
             wanted = now["release_target"]
@@ -63,7 +63,7 @@ class Target(Part):
             found["demands"] = {"amount": wanted, "shortage": shortage}
         return found
 
-    def need(self, now: Step) -> Array | float:
+    def need(self, now: Snapshot) -> Array | float:
         return now.by_node(now["release_target"], self.releases) if self.releases else 0.0
 
 

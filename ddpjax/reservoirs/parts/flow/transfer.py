@@ -11,7 +11,7 @@ from pydantic import Field
 from ...errors import ModelError
 from ...inputs.sections import Name, Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Operation, Part, Step
+from ..base import Link, Operation, Part, Snapshot
 from ..draft import Control, Draft, Label, check_unique
 from .release import moved
 
@@ -52,19 +52,19 @@ class Transfer(Part):
         part.items = {"transfers": part.labels}
         return part
 
-    def gains(self, now: Step) -> dict[str, Array]:
+    def gains(self, now: Snapshot) -> dict[str, Array]:
         if "transfer_loss" not in now.network.by_step:
             return {}
         spared = (now["first_transfer_loss"] - now["transfer_loss"]) * now.controls(self.labels)
         return {"transfer": now.by_node(spared, self.targets)}
 
-    def columns(self, now: Step) -> dict[str, Array]:
+    def columns(self, now: Snapshot) -> dict[str, Array]:
         """Net of what arrives, so that every node's balance closes."""
         taken = now.controls(self.labels)
         arriving = now.by_node((1 - now["transfer_loss"]) * taken, self.targets)
         return {"transferred": now.by_node(taken, self.sources) - arriving}
 
-    def tables(self, now: Step) -> dict[str, dict[str, Array]]:
+    def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         taken = now.controls(self.labels)
         return {"transfers": {"flow": taken, "loss": now["transfer_loss"] * taken}}
 

@@ -14,11 +14,12 @@ import numpy as np
 from jax import Array
 
 from ...inputs.sections import Quantity, Section
-from ..base import Operation, Part, Step
+from ..base import Operation, Part, Snapshot
 from ..draft import Draft, Label, Limit
 from ..network import picked, times
 
-# Ours: drawn · depth below the pool is at most this, both as shares of the reservoir's size.
+# Drawn · depth below the pool is at most this, both as shares of the reservoir's size. At 0 the
+# constraint would have no interior; this is too small to show in a plan.
 _RELAXATION = 1e-10
 
 
@@ -55,12 +56,12 @@ class DeadPool(Part):
         limits = [Limit(draft.label(i, "storage.dead"), curved=True) for i in nodes]
         return cls(nodes, draws, limits)
 
-    def _drawn(self, now: Step) -> Array:
+    def _drawn(self, now: Snapshot) -> Array:
         weights = [[draws.get(label, 0) for label in now.network.place] for draws in self.draws]
         asked = picked(now["asked"], self.nodes) if "asked" in now.params else 0
         return asked + times(np.array(weights, float), now.p)
 
-    def inequality(self, now: Step) -> Array:
+    def inequality(self, now: Snapshot) -> Array:
         size, below = now["dead_size"], now["dead"] - picked(now.next_storage, self.nodes)
         return self._drawn(now) * below / size - _RELAXATION * size
 

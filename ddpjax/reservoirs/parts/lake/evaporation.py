@@ -10,7 +10,7 @@ from ... import physics
 from ...errors import ModelError
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Part, Step
+from ..base import Part, Snapshot
 from ..draft import Draft
 from ..network import picked
 from .survey import along, by_storage, stacked
@@ -39,10 +39,10 @@ class Evaporation(Part):
         draft.by_step["depth"] = np.stack(depths, 1)
         return cls(nodes)
 
-    def gains(self, now: Step) -> dict[str, Array]:
+    def gains(self, now: Snapshot) -> dict[str, Array]:
         area = along(now["area_curve"], picked(now.storage, self.nodes))
         lost = physics.evaporation(area, now["depth"]) / now["cubic_metres"]
         return {"evaporation": -now.by_node(lost, self.nodes)}
 
-    def columns(self, now: Step) -> dict[str, Array]:
+    def columns(self, now: Snapshot) -> dict[str, Array]:
         return {"evaporation": 0 - now.gains["evaporation"]}

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...inputs.sections import Quantity, Section
-from ..base import Part, Step
+from ..base import Part, Snapshot
 from ..draft import Draft, Label, LinearLimit
 from ..network import picked
 
@@ -46,6 +46,6 @@ class Flood(Part):
         draft.by_step["flood_limit"] = np.stack(list(soft.values()), 1)
         return cls(list(soft), {"floods": [draft.label(i, "flood.limit") for i in soft]})
 
-    def tables(self, now: Step) -> dict[str, dict[str, Array]]:
+    def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         above = picked(now.next_storage, self.soft) - now["flood_limit"]
         return {"floods": {"limit": now["flood_limit"], "excess": jnp.maximum(above, 0)}}

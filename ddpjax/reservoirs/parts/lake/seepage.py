@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...inputs.sections import Quantity, Section
-from ..base import Link, Part, Step
+from ..base import Link, Part, Snapshot
 from ..draft import Draft
 from ..network import picked
 
@@ -39,10 +39,10 @@ class Seepage(Part):
         links = [Link("seepage", draft.names[i], draft.spec(i, "seepage.to")) for i in nodes]
         return cls(nodes, targets, links)
 
-    def gains(self, now: Step) -> dict[str, Array]:
+    def gains(self, now: Snapshot) -> dict[str, Array]:
         leaking = now["seepage_share"] * picked(now.storage, self.nodes)
         return {"seepage": now.by_node(leaking, self.targets) - now.by_node(leaking, self.nodes)}
 
-    def columns(self, now: Step) -> dict[str, Array]:
+    def columns(self, now: Snapshot) -> dict[str, Array]:
         """Net of what seeps in, so that every node's balance closes."""
         return {"seepage": 0 - now.gains["seepage"]}

@@ -13,7 +13,7 @@ from ... import physics
 from ...errors import ModelError
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Part, Step
+from ..base import Part, Snapshot
 from ..draft import Draft, Label
 from ..network import picked
 
@@ -43,12 +43,12 @@ class Survey(Part):
         draft.constants["level_curve"], units = stacked(curves), draft.reader.units
         return cls(nodes, units.conversion(Kind.LEVEL, units.level or None).factor)
 
-    def columns(self, now: Step) -> dict[str, Array]:
+    def columns(self, now: Snapshot) -> dict[str, Array]:
         known = np.isin(np.arange(now.network.size), self.nodes)
         return {"level": jnp.where(known, levels(now, now.next_storage) / self.metres, jnp.nan)}
 
 
-def levels(now: Step, storage: Array) -> Array:
+def levels(now: Snapshot, storage: Array) -> Array:
     """In metres; 0 for a node with no survey."""
     if (survey := now.part(Survey)) is None:
         return jnp.zeros_like(storage)

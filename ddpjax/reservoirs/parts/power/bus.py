@@ -14,7 +14,7 @@ import ddpjax
 from ...errors import ModelError, suggestion
 from ...inputs.sections import Name, Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Part, Simulated, Step
+from ..base import Link, Part, Simulated, Snapshot
 from ..draft import Control, Draft, Label, Limit, check_unique
 from ..network import scattered, times
 
@@ -75,12 +75,12 @@ class Bus(Part):
             {table: [label for label, _ in group] for table, group in groups.items() if group},
         )
 
-    def equality(self, now: Step) -> Array:
+    def equality(self, now: Snapshot) -> Array:
         """Load less supply, so that the multiplier is the price of energy."""
         supply = times(self.feeds, now.controls(self.labels))
         return now["load"] - sum((part.power(now) for part in now.parts), supply)
 
-    def tables(self, now: Step) -> dict[str, dict[str, Array]]:
+    def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         def fed_by(key: str) -> Array:
             chosen = np.array([label.key == key for label in self.labels])
             return times(self.feeds * chosen, now.controls(self.labels))
@@ -132,7 +132,7 @@ def bus_index(draft: Draft, name: str | None, label: Label) -> int | None:
     return None if name is None else names.index(name)
 
 
-def by_bus(now: Step, energy: Array, buses: list[int | None]) -> Array | float:
+def by_bus(now: Snapshot, energy: Array, buses: list[int | None]) -> Array | float:
     if all(bus is None for bus in buses):
         return 0.0
     return scattered(energy, buses, len(now["load"]))

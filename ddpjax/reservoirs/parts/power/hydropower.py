@@ -13,7 +13,7 @@ from ... import physics
 from ...errors import ModelError
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Operation, Part, Step
+from ..base import Link, Operation, Part, Snapshot
 from ..draft import Draft, Limit
 from ..lake.survey import along, check_curve, levels, stacked, surveyed
 from ..network import picked, scattered
@@ -100,7 +100,7 @@ class Hydropower(Part):
             [Link("power", draft.names[i], bus) for i, bus in buses.items() if bus is not None],
         )
 
-    def energy(self, now: Step, nodes: list[int]) -> Array:
+    def energy(self, now: Snapshot, nodes: list[int]) -> Array:
         """Of these nodes. Where all their yields are fixed, it is linear."""
         parts = []
         if set(nodes) & set(self.fixed):
@@ -109,7 +109,7 @@ class Hydropower(Part):
             parts.append(now.by_node(self._varying_energy(now), self.varying.nodes))
         return picked(sum(parts[1:], parts[0]), nodes)
 
-    def _varying_energy(self, now: Step) -> Array:
+    def _varying_energy(self, now: Snapshot) -> Array:
         nodes, forebays, tailwaters, curved = self.varying
         level, release = jnp.append(levels(now, now.mean_storage), 0), picked(now.p, nodes)
 
@@ -128,15 +128,15 @@ class Hydropower(Part):
         efficiency += on_curve("efficiency_by_head", head)
         return physics.energy(release * now["cubic_metres"], head, efficiency)
 
-    def costs(self, now: Step) -> dict[str, Array]:
+    def costs(self, now: Snapshot) -> dict[str, Array]:
         return {"energy": -(now["energy_price"] * self.energy(now, self.nodes)).sum()}
 
-    def power(self, now: Step) -> Array | float:
+    def power(self, now: Snapshot) -> Array | float:
         nodes = [i for i, bus in zip(self.nodes, self.buses, strict=True) if bus is not None]
         buses: list[int | None] = [bus for bus in self.buses if bus is not None]
         return by_bus(now, self.energy(now, nodes), buses) if nodes else 0.0
 
-    def inequality(self, now: Step) -> Array:
+    def inequality(self, now: Snapshot) -> Array:
         return jnp.concatenate(
             [
                 _POWER_SIGNS[key] * (self.energy(now, i) - now[key])
@@ -144,7 +144,7 @@ class Hydropower(Part):
             ]
         )
 
-    def columns(self, now: Step) -> dict[str, Array]:
+    def columns(self, now: Snapshot) -> dict[str, Array]:
         return {"energy": now.by_node(self.energy(now, self.nodes), self.nodes)}
 
     def operate(self, run: Operation, node: int) -> None:

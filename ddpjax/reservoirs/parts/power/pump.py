@@ -13,7 +13,7 @@ from ... import physics
 from ...errors import ModelError
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Part, Step
+from ..base import Link, Part, Snapshot
 from ..draft import Draft, Label, Limit
 from ..lake.survey import levels, surveyed
 from ..network import picked, times
@@ -70,22 +70,22 @@ class Pump(Part):
         part.items = {"pumps": part.labels}
         return part
 
-    def energy(self, now: Step) -> Array:
+    def energy(self, now: Snapshot) -> Array:
         need = now["pump_need"]
         if self.by_level.any():
             need = need + times(self.by_level, levels(now, now.mean_storage))
         return need * now.controls(self.labels)
 
-    def costs(self, now: Step) -> dict[str, Array]:
+    def costs(self, now: Snapshot) -> dict[str, Array]:
         return {"energy": jnp.sum(now["pump_price"] * self.energy(now))}
 
-    def power(self, now: Step) -> Array | float:
+    def power(self, now: Snapshot) -> Array | float:
         return by_bus(now, -self.energy(now), self.buses)
 
-    def inequality(self, now: Step) -> Array:
+    def inequality(self, now: Snapshot) -> Array:
         return picked(self.energy(now), self.limited) - now["pump_power"]
 
-    def tables(self, now: Step) -> dict[str, dict[str, Array]]:
+    def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         return {"pumps": {"energy": self.energy(now)}}
 
 

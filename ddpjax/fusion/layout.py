@@ -8,18 +8,18 @@ from jax import Array, lax
 Order = tuple[int, ...]
 
 
-class Laid(NamedTuple):
-    stored: Array
+class LaidOut(NamedTuple):
+    data: Array
     order: Order  # for each stored axis, its number as written
 
     @classmethod
-    def plain(cls, array: Array) -> "Laid":
+    def plain(cls, array: Array) -> "LaidOut":
         return cls(array, tuple(range(array.ndim)))
 
     @property
     def shape(self) -> tuple[int, ...]:
         """As written."""
-        return tuple(self.stored.shape[place] for place in self.places(range(len(self.order))))
+        return tuple(self.data.shape[place] for place in self.places(range(len(self.order))))
 
     @property
     def as_written(self) -> Array:
@@ -29,30 +29,30 @@ class Laid(NamedTuple):
         """Where these axes are stored."""
         return tuple(self.order.index(axis) for axis in axes)
 
-    def arranged(self, by_axis: Sequence[Any]) -> tuple[Any, ...]:
+    def arrange(self, by_axis: Sequence[Any]) -> tuple[Any, ...]:
         """One entry for each axis, in the stored order."""
         return tuple(by_axis[axis] for axis in self.order)
 
     def to(self, order: Sequence[int]) -> Array:
         """The array as stored in another order. A scalar suits any."""
         if not self.order or tuple(order) == self.order:
-            return self.stored
-        return lax.transpose(self.stored, self.places(order))
+            return self.data
+        return lax.transpose(self.data, self.places(order))
 
-    def holding(self, stored: Array) -> "Laid":
-        return Laid(stored, self.order)
+    def with_data(self, data: Array) -> "LaidOut":
+        return LaidOut(data, self.order)
 
-    def without(self, axes: Sequence[int], stored: Array) -> "Laid":
-        """`stored` is what is left when these axes are gone."""
+    def without(self, axes: Sequence[int], data: Array) -> "LaidOut":
+        """`data` is what is left when these axes are gone."""
         kept = [axis for axis in self.order if axis not in axes]
-        return Laid(stored, tuple(sorted(kept).index(axis) for axis in kept))
+        return LaidOut(data, tuple(sorted(kept).index(axis) for axis in kept))
 
-    def spread(self, shape: Sequence[int], axes: Sequence[int], order: Order) -> "Laid":
+    def broadcast(self, shape: Sequence[int], axes: Sequence[int], order: Order) -> "LaidOut":
         """Broadcast to `shape`, of which these `axes` are the array's own."""
         places = [order.index(axis) for axis in axes]
-        stored = self.to(sorted(range(len(axes)), key=places.__getitem__))
+        data = self.to(sorted(range(len(axes)), key=places.__getitem__))
         stored_shape = [shape[axis] for axis in order]
-        return Laid(lax.broadcast_in_dim(stored, stored_shape, sorted(places)), order)
+        return LaidOut(lax.broadcast_in_dim(data, stored_shape, sorted(places)), order)
 
 
 class Layout(NamedTuple):
@@ -65,10 +65,13 @@ class Layout(NamedTuple):
         lengths = (self.horizon, self.horizon + 1)
         return next((axis for axis, size in enumerate(shape) if size in lengths), None)
 
+    def puts_time_last(self, shape: Sequence[int]) -> bool:
+        return self.horizon > SHORT_HORIZON and self.time_axis(shape) is not None
+
     def order(self, shape: Sequence[int]) -> Order:
-        time = self.time_axis(shape) if self.horizon > SHORT_HORIZON else None
+        time = self.time_axis(shape) if self.puts_time_last(shape) else None
         return tuple(sorted(range(len(shape)), key=lambda axis: axis == time))
 
 
-# Up to here, the steps are no more than a stage's variables may be.
+# A horizon this short is no longer than a stage's other axes, so moving it gains nothing.
 SHORT_HORIZON = 20

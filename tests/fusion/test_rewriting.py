@@ -1,4 +1,4 @@
-"""A restated program, against the same program as JAX runs it."""
+"""A rewritten program, against the same program as JAX runs it."""
 
 import jax
 import jax.numpy as jnp
@@ -7,12 +7,10 @@ import pytest
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
-from ddpjax.numerics import kernels
-from ddpjax.numerics.kernels.flattening import flattened
+from ddpjax.fusion.flattening import flatten
+from ddpjax.fusion.layout import Layout
+from ddpjax.fusion.rewriting import rewrite_for_cpu, run_fused
 from ddpjax.numerics.reductions import each_largest, largest, total
-from ddpjax.numerics.small import stored
-
-pytestmark = pytest.mark.core
 
 
 def elementwise(x, a):
@@ -57,7 +55,7 @@ def reductions_together(x, a):
 
 
 def names(x, a):
-    return checkpoint_name(x + 1, "mine") * 2, stored(2 * x).T
+    return checkpoint_name(x + 1, "mine") * 2, (x @ a[0] + x).T
 
 
 def products(x, a):
@@ -124,15 +122,22 @@ def inputs_of(horizon, dtype=np.float64):
 
 
 def check(program, inputs, horizon, tolerance):
-    restated = kernels.restated(jax.make_jaxpr(program)(*inputs), horizon)
+    rewritten = rewrite_for_cpu(jax.make_jaxpr(program)(*inputs), horizon)
     expected = jax.tree.leaves(jax.jit(program)(*inputs))
-    for found, wanted in zip(jax.jit(restated)(inputs), expected, strict=True):
+    for found, wanted in zip(jax.jit(rewritten)(inputs), expected, strict=True):
         np.testing.assert_allclose(found, wanted, tolerance, tolerance, strict=True)
 
 
-@pytest.mark.parametrize("horizon", [3, 25, 1500])
+@pytest.mark.parametrize(
+    "horizon",
+    [
+        pytest.param(3, marks=pytest.mark.slow),
+        pytest.param(25, marks=pytest.mark.core),
+        pytest.param(1500, marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.parametrize("program", PROGRAMS)
-def test_a_restated_program_gives_the_same_values(program, horizon):
+def test_a_rewritten_program_gives_the_same_values(program, horizon):
     check(program, inputs_of(horizon), horizon, 1e-11)
 
 
@@ -154,8 +159,8 @@ def test_work_leaves_a_loop_but_not_a_branch_that_runs_once():
         once = lax.cond(x[0] > 0, lambda: jnp.sin(x), lambda: x)
         return lax.while_loop(lambda y: y[0] < 9, lambda y: y + jnp.exp(x), once)
 
-    block, _ = flattened(jax.make_jaxpr(program)(np.ones(3)), lambda _: True)
-    assert {"sin", "exp"} & {step.name for step in block.steps} == {"exp"}
+    block, _ = flatten(jax.make_jaxpr(program)(np.ones(3)), Layout(3))
+    assert {"sin", "exp"} & {node.name for node in block.nodes} == {"exp"}
 
 
 def test_the_logarithm_is_within_two_units_of_the_last_place():
@@ -163,7 +168,7 @@ def test_the_logarithm_is_within_two_units_of_the_last_place():
     ranges = np.exp(draw(-708, 709, 9999)), draw(0.4, 2.5, 9999), 1 + draw(-1e-9, 1e-9, 99)
     edges = [1, 2, 0.5**0.5, 2**0.5, tiny, 1.7e308, 0, -0.0, -1, np.inf, -np.inf, np.nan, -np.nan]
     x = np.concatenate([*ranges, edges])
-    (found,) = jax.jit(kernels.restated(jax.make_jaxpr(jnp.log)(x), len(x)))([x])
+    (found,) = jax.jit(rewrite_for_cpu(jax.make_jaxpr(jnp.log)(x), len(x)))([x])
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(found, np.log(x), rtol=2 * np.finfo(float).eps)
 
@@ -179,11 +184,26 @@ def test_an_axis_that_is_mistaken_for_time_changes_no_value():
     "program",
     [
         lambda x, a: jnp.sort(x),
-        lambda x, a: jax.debug.print("{}", x),
         lambda x, a: (x @ x.T) @ (x @ x.T),
         lambda x, a: lax.reduce(a, 0.0, lambda b, c: b + c, (0,)),
         jax.vmap(lambda x, a: lax.while_loop(lambda x: x.max() > 0, lambda x: x - 1, x)),
     ],
 )
-def test_a_program_that_no_kernel_can_hold_is_left_as_written(program):
-    assert kernels.restated(jax.make_jaxpr(program)(*inputs_of(1500)), 1500) is None
+def test_an_operation_that_no_kernel_can_hold_is_left_as_written(program):
+    graph, _ = flatten(jax.make_jaxpr(program)(*inputs_of(1500)), Layout(1500))
+    assert not all(node.has_rule for node in graph.nodes)
+    check(program, inputs_of(1500), 1500, 1e-10)
+
+
+def test_a_parameter_that_no_rule_knows_is_left_as_written():
+    traced = jax.make_jaxpr(jnp.sin)(1.0)
+    assert flatten(traced, Layout(3))[0].nodes[0].has_rule
+    (sine,) = traced.eqns
+    changed = traced.jaxpr.replace(eqns=[sine.replace(params={**sine.params, "in_degrees": True})])
+    assert not flatten(changed, Layout(3))[0].nodes[0].has_rule
+
+
+def test_a_program_that_prints_is_left_as_written(capsys):
+    jax.jit(lambda x: run_fused(lambda x: jax.debug.print("{}", x), 3, x))(7)
+    jax.effects_barrier()
+    assert capsys.readouterr().out == "7\n"

@@ -2,95 +2,52 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .execution import control_flow
+from .execution.compilation import compiled_lightly
 from .flat.assembly import Stated, assemble
 from .flat.packing import Plan, pack, unpack
 from .flat.program import Point, Program
-from .methods.base import Guess, Method, Result, Stopping, first_true
+from .methods.base import Guess, Result, Stopping, first_true
 from .methods.optimality import default_tolerance
-from .numerics import staging
-from .numerics.one_kernel import member_by_member, whole
-from .numerics.small import is_small
-from .numerics.staging import staged, staged_once
 from .postsolve import diagnosis, sensitivity
+from .request import Request, WarmStart
 from .solution import History, Solution
 from .status import Fault, Status, is_solved
-from .tracing.blueprint import Blueprint, Data
 from .tracing.params import Partition, with_entries
 
 PyTree = Any
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    capacity: int
-    zero_on_failure: bool
-    verbose: bool
-
-
-class Earlier(NamedTuple):
-    """What a warm start takes from a `Solution`."""
-
-    states: PyTree
-    costates: PyTree
-    multipliers: Any
-    free: list[PyTree] | None
-    free_costates: Array | None
-    status: Array
-
-
-class Request(NamedTuple):
-    """A checked call of `solve`, as a pytree that holds no Python function."""
-
-    blueprint: Blueprint
-    settings: Settings
-    data: Data
-    controls: PyTree
-    states: PyTree
-    earlier: Earlier | None
-    tol: Array | float | None
-    limit: int | None
-    method: Method
-
-
-def solved(request: Request) -> tuple[Solution, Result]:
-    """With no derivatives."""
-    program, stated, guess, stopping, flaws = _prepared(request)
+def find_solution(request: Request) -> tuple[Solution, Result, Program]:
+    """The values alone, with no derivatives."""
+    program, stated, guess, stopping, flaws = _prepare(request)
     result = request.method.run(program, guess, stopping, request.settings.verbose)
-    solution, faulty = _solution(request, program, stated, result, flaws)
+    solution, faulty = _build_solution(request, program, stated, result, flaws)
     # Apart from the solve, so that outside `jit` it is not even compiled until it is needed.
-    diagnosed = functools.partial(_fault, request, program, stated, result, solution.status)
-    found = staging.cond(faulty, diagnosed, lambda: solution.fault)
-    return dataclasses.replace(solution, fault=found), result
+    diagnose = functools.partial(_find_fault, request, program, stated, result, solution.status)
+    fault = control_flow.cond(faulty, diagnose, lambda: solution.fault)
+    return dataclasses.replace(solution, fault=fault), result, program
 
 
-@staged
-def as_one_program(request: Request) -> Solution:
-    """The values come first, and then their derivatives are attached."""
-    shapes = request.blueprint.shapes
-    # The barrier keeps XLA from folding, at length, bounds that are large constants.
-    frozen = lax.optimization_barrier(lax.stop_gradient(request))
-    if is_small(shapes.state.size + shapes.free.size, shapes.control.size):
-        solution, result = whole(solved, shapes.horizon, frozen)
-    else:
-        solution, result = member_by_member(solved, frozen)
-    fields = _differentiable(request, result, _fields(request, solution))
-    fields.setdefault("held_params", _held(request.data.params))
+def attach_derivatives(request: Request, solution: Solution, result: Result) -> Solution:
+    """The same solution, as a differentiable function of the request."""
+    fields = _differentiable(request, result, _moving_fields(request, solution))
+    fields.setdefault("held_params", _hold_params(request.data.params))
     return dataclasses.replace(solution, **fields)
 
 
-def _held(params: PyTree) -> Partition | None:
+def _hold_params(params: PyTree) -> Partition | None:
     return None if params is None else Partition.of(params)
 
 
-def _fields(request: Request, solution: Solution) -> dict[str, Any]:
-    """Those that move with the optimum."""
+def _moving_fields(request: Request, solution: Solution) -> dict[str, Any]:
+    """The fields of `Solution` that move with the optimum."""
     names = ["states", "controls", "objective", "costates", "multipliers", "free_costates"]
     names += ["held_params"] * bool(request.blueprint.shapes.free_paths)
     return {name: getattr(solution, name) for name in names}
@@ -102,18 +59,18 @@ def _differentiable(request: Request, result: Result, fields: dict[str, Any]) ->
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _unpacked_again(primals: Any, tangents: Any) -> Any:
+def _differentiate(primals: Any, tangents: Any) -> Any:
     request, result, _ = primals
-    rebuilt, values, changes = sensitivity.moving(request, tangents[0])
+    rebuild, values, changes = sensitivity.split_by_tangent(request, tangents[0])
 
     def fields(values: list[Array]) -> dict[str, Any]:
-        program, stated, _, _, flaws = _prepared(moved := rebuilt(values))
-        return _fields(moved, _solution(moved, program, stated, result, flaws)[0])
+        program, stated, _, _, flaws = _prepare(moved := rebuild(values))
+        return _moving_fields(moved, _build_solution(moved, program, stated, result, flaws)[0])
 
     return jax.jvp(fields, (values,), (changes,))
 
 
-def _flat_guess(request: Request, program: Program, stated: Stated) -> Guess:
+def _flatten_guess(request: Request, program: Program, stated: Stated) -> Guess:
     shapes, start, states = program.shapes, stated.initial_state, request.states
     controls = shapes.control.flatten(request.controls, shapes.dtype, (shapes.horizon,))
     if states is not None:
@@ -123,14 +80,14 @@ def _flat_guess(request: Request, program: Program, stated: Stated) -> Guess:
     return Guess(start, controls, states)
 
 
-@staged_once
-def _prepared(request: Request) -> tuple[Program, Stated, Guess, Stopping, tuple[Array, Array]]:
+@compiled_lightly
+def _prepare(request: Request) -> tuple[Program, Stated, Guess, Stopping, tuple[Array, Array]]:
     program, stated = assemble(request.blueprint, request.data)
     request.method.check(program)
-    guess = _flat_guess(request, program, stated)
-    if request.earlier is not None:
-        guess = _warm_guess(program, stated, guess, request.earlier)
-    flaws = diagnosis.bad_data(stated, guess)
+    guess = _flatten_guess(request, program, stated)
+    if request.warm_start is not None:
+        guess = _add_warm_start(program, stated, guess, request.warm_start)
+    flaws = diagnosis.check_data(stated, guess)
     # A NaN in the guess ends any method at once.
     guess = jax.tree.map(lambda values: jnp.where(flaws[0] | flaws[1], jnp.nan, values), guess)
     capacity = request.settings.capacity
@@ -139,7 +96,7 @@ def _prepared(request: Request) -> tuple[Program, Stated, Guess, Stopping, tuple
     return program, stated, guess, Stopping(jnp.asarray(tol, program.dtype), limit, capacity), flaws
 
 
-def _warm_guess(program: Program, stated: Stated, guess: Guess, earlier: Earlier) -> Guess:
+def _add_warm_start(program: Program, stated: Stated, guess: Guess, earlier: WarmStart) -> Guess:
     """One failure must not spoil the solves that start from it."""
     free = earlier.free and program.shapes.free.flatten(earlier.free, program.dtype)
     controls = program.shapes.control.unflatten(guess.controls)
@@ -155,17 +112,19 @@ def _warm_guess(program: Program, stated: Stated, guess: Guess, earlier: Earlier
     return guess._replace(controls=kept, warm=point)
 
 
-@staged_once
-def _solution(
+@compiled_lightly
+def _build_solution(
     request: Request, program: Program, stated: Stated, result: Result, flaws: tuple[Array, Array]
 ) -> tuple[Solution, Array]:
-    """With no fault named yet; and whether there is one."""
+    """The solution with no fault named yet, and whether there is one to name."""
     shapes = program.shapes
     status = first_true(
         (flaws[0], Status.NON_FINITE), (flaws[1], Status.INFEASIBLE), otherwise=result.status
     )
     settings = sensitivity.Settings(request.method.smoothing, request.settings.zero_on_failure)
-    result = result._replace(point=sensitivity.completed(lax.stop_gradient(program), result.point))
+    result = result._replace(
+        point=sensitivity.complete_multipliers(lax.stop_gradient(program), result.point)
+    )
     point, objective = sensitivity.differentiable(settings, program, result, is_solved(status))
     plan, params = unpack(program, stated, point), request.data.params
     states = plan.states
@@ -185,15 +144,15 @@ def _solution(
         multipliers=plan.multipliers,
         gains=result.gains[..., : shapes.state.size],
         fault=Fault(jnp.zeros(4, jnp.int32)),
-        held_params=_held(params),
+        held_params=_hold_params(params),
         free_costates=plan.free_costates,
     )
     return solution, (status == Status.INFEASIBLE) | (status == Status.NON_FINITE)
 
 
-@staged_once
-def _fault(
+@compiled_lightly
+def _find_fault(
     request: Request, program: Program, stated: Stated, result: Result, status: Array
 ) -> Fault:
-    guess = _flat_guess(request, program, stated)
+    guess = _flatten_guess(request, program, stated)
     return diagnosis.fault(program, stated, guess, result, status == Status.INFEASIBLE)

@@ -9,32 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..reductions import WINDOW, stays_whole
-from .annotation import in_memory
-from .folding import Combine, folded, is_short
-from .layout import Laid, Layout
+from ..numerics.reductions import WINDOW, stays_whole
+from .layout import LaidOut, Layout
+from .short_reductions import Combine, is_short, reduce_by_slices
 
 # A reduction of so few elements is written out, and then fuses with what uses it.
 _TINY = 16
-# Ours. Fused into what uses it, a product of matrices is computed one entry at a time.
-_LEAST_STORED = 25
 
 
-def reduced(layout: Layout, combine: Combine, operand: Laid, axes: Sequence[int]) -> Laid:
-    stored, places = operand.stored, sorted(operand.places(axes))
-    terms = math.prod(stored.shape[place] for place in places)
+def reduce(layout: Layout, combine: Combine, operand: LaidOut, axes: Sequence[int]) -> LaidOut:
+    data, places = operand.data, sorted(operand.places(axes))
+    terms = math.prod(data.shape[place] for place in places)
     time = layout.time_axis(operand.shape)
     by_step = time is not None and time not in axes and operand.order[-1] == time
-    if terms and (stored.size <= _TINY or (by_step and terms <= WINDOW)):
+    if terms and (data.size <= _TINY or (by_step and terms <= WINDOW)):
         for place in reversed(places):
-            stored = functools.reduce(combine, _slices(stored, place))
-    elif is_short(layout, stored) and (time is not None or len(axes) == stored.ndim):
-        stored = folded(combine, stored, places)
+            data = functools.reduce(combine, _slices(data, place))
+    elif is_short(layout, data) and (time is not None or len(axes) == data.ndim):
+        data = reduce_by_slices(combine, data, places)
     else:
-        stored = _in_one_loop(combine, stored, places)
-        if stored.size >= _LEAST_STORED:
-            stored = in_memory(stored)
-    return operand.without(axes, stored)
+        data = _in_one_loop(combine, data, places)
+    return operand.without(axes, data)
 
 
 def _slices(array: Array, axis: int) -> list[Array]:
@@ -66,7 +61,9 @@ def _identity(combine: Combine, dtype: np.dtype) -> np.ndarray:
     return np.array(combine is lax.mul, dtype)
 
 
-def product(layout: Layout, left: Laid, right: Laid, dimensions: Any, dtype: np.dtype) -> Laid:
+def product(
+    layout: Layout, left: LaidOut, right: LaidOut, dimensions: Any, dtype: np.dtype
+) -> LaidOut:
     """`lax.dot_general`, as the sum of an elementwise product."""
     summed, batched = dimensions
     shape = [left.shape[axis] for axis in batched[0]]
@@ -82,8 +79,8 @@ def product(layout: Layout, left: Laid, right: Laid, dimensions: Any, dtype: np.
         shape.append(left.shape[on_left])
     order = (*range(kept, len(shape)), *layout.order(shape[:kept]))
     factors = [
-        operand.spread(shape, [own[axis] for axis in sorted(own)], order).stored
+        operand.broadcast(shape, [own[axis] for axis in sorted(own)], order).data
         for operand, own in zip((left, right), axes, strict=True)
     ]
     terms = lax.mul(*(lax.convert_element_type(factor, dtype) for factor in factors))
-    return reduced(layout, lax.add, Laid(terms, order), range(kept, len(shape)))
+    return reduce(layout, lax.add, LaidOut(terms, order), range(kept, len(shape)))

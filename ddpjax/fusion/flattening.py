@@ -3,14 +3,16 @@
 On the way, what is computed twice is computed once, and what no loop changes is computed first.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from .graph import Block, Step, Value, prune
+from .coverage import has_rule, knows_parameters
+from .graph import Block, Node, Value, prune
+from .layout import Layout
 
 # For each call, the parameter that holds what it calls.
 _CALLS = {
@@ -22,34 +24,36 @@ _CALLS = {
     "remat2": "jaxpr",
     "xla_metadata_call": "jaxpr",
 }
-_IDENTITIES = ("copy", "optimization_barrier", "stop_gradient")
+_IDENTITIES = ("copy", "name", "optimization_barrier", "stop_gradient")
 _VIEWS = ("broadcast_in_dim", "reshape", "slice", "squeeze", "transpose")
+# Recipes are followed by recursion, so a longer chain is cut by a computed array.
+_LONGEST_RECIPE = 30
 
 
-def flattened(program: Any, covers: Callable[[JaxprEqn], bool]) -> tuple[Block, list[Any]]:
+def flatten(program: Any, layout: Layout) -> tuple[Block, list[Any]]:
     """The graph, and the arrays that `program` closes over, which are its last parameters."""
-    flattener = _Flattener(covers)
+    flattener = _Flattener(layout)
     block = flattener.blocks[0]
-    block.parameters += [Value(variable.aval, 0) for variable in _opened(program)[0].invars]
-    block.results = flattener.inlined(program, list(block.parameters))
+    block.parameters += [Value(variable.aval, 0) for variable in _open(program)[0].invars]
+    block.results = flattener.inline(program, list(block.parameters))
     prune(block, set())
     return block, flattener.closed_over
 
 
-def _opened(program: Any) -> tuple[Any, list[Any]]:
+def _open(program: Any) -> tuple[Any, list[Any]]:
     return getattr(program, "jaxpr", program), getattr(program, "consts", [])
 
 
 class _Flattener:
-    def __init__(self, covers: Callable[[JaxprEqn], bool]) -> None:
-        self.covers = covers
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
         self.blocks = [Block([])]  # those that are open, outermost first
         self.known: list[dict[Any, list[Value]]] = [{}]  # in each, what has been computed
         self.closed_over: list[Any] = []
         self.loops = 0  # how many of the open blocks repeat
 
-    def inlined(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
-        jaxpr, consts = _opened(program)
+    def inline(self, program: Any, arguments: Sequence[Value]) -> list[Value]:
+        jaxpr, consts = _open(program)
         values = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, array in zip(jaxpr.constvars, consts, strict=True):
             values[variable] = self._closed_over(array, variable.aval)
@@ -58,7 +62,7 @@ class _Flattener:
             return self._literal(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
-            results = self._applied(equation, list(map(read, equation.invars)))
+            results = self._add_equation(equation, list(map(read, equation.invars)))
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
@@ -76,23 +80,26 @@ class _Flattener:
             self.closed_over.append(array)
         return self.known[0][id(array)][0]
 
-    def _applied(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def _add_equation(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
+        if not knows_parameters(equation) or _tests_each_member(equation):
+            return self._add_as_written(equation, inputs)
         if name in _IDENTITIES:
             return inputs
         if name in _CALLS:
-            return self.inlined(params[_CALLS[name]], inputs)
+            return self.inline(params[_CALLS[name]], inputs)
         if name == "platform_index":
-            return [self._literal(0, equation.outvars[0].aval)]
+            return [self._literal(_find_cpu(params["platforms"]), equation.outvars[0].aval)]
         if name == "cond" and (platforms := params.get("branches_platforms")):
-            branch = next(at for at, own in enumerate(platforms) if own is None or "cpu" in own)
-            return self.inlined(params["branches"][branch], inputs[1:])
+            return self.inline(params["branches"][_find_cpu(platforms)], inputs[1:])
         if name in ("cond", "scan", "while"):
             self.loops += name != "cond"
             inputs, blocks = self._inner(equation, inputs)
             self.loops -= name != "cond"
-            return self._added(equation, inputs, blocks, len(self.blocks) - 1)
-        return self._computed(equation, inputs)
+            return self._append(equation, inputs, blocks, len(self.blocks) - 1)
+        if not has_rule(self.layout, equation):
+            return self._add_as_written(equation, inputs)
+        return self._add_operation(equation, inputs)
 
     def _inner(self, equation: Any, inputs: list[Value]) -> tuple[list[Value], list[Block]]:
         params = equation.params
@@ -101,53 +108,73 @@ class _Flattener:
         if equation.primitive.name == "while":
             own, fixed = params["cond_nconsts"], len(inputs) - len(equation.outvars)
             test = self._block(params["cond_jaxpr"], inputs[:own])
-            if test.results[0].shape:
-                raise NotImplementedError("a loop under vmap, with a test for each member")
             return inputs[fixed:], [test, self._block(params["body_jaxpr"], inputs[own:fixed])]
         # JAX's versions differ in how they count a scan's inputs, but only a series loses an axis.
-        body, _ = _opened(params["jaxpr"])
-        fixed = _alike(equation.invars, body.invars) - _alike(equation.outvars, body.outvars)
+        body, _ = _open(params["jaxpr"])
+        fixed = _count_same_rank(equation.invars, body.invars) - _count_same_rank(
+            equation.outvars, body.outvars
+        )
         return inputs[fixed:], [self._block(params["jaxpr"], inputs[:fixed])]
 
     def _block(self, program: Any, outer: list[Value]) -> Block:
-        own = _opened(program)[0].invars[len(outer) :]
+        own = _open(program)[0].invars[len(outer) :]
         block = Block([Value(variable.aval, len(self.blocks)) for variable in own])
         self.blocks.append(block)
         self.known.append({})
-        block.results = self.inlined(program, outer + block.parameters)
+        block.results = self.inline(program, outer + block.parameters)
         del self.blocks[-1], self.known[-1]
         return block
 
-    def _computed(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+    def _add_as_written(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        """It stays in its own block: moved out of a branch, it might raise or never end."""
+        outputs = [Value(result.aval, len(self.blocks) - 1) for result in equation.outvars]
+        self.blocks[-1].nodes.append(Node(equation, inputs, outputs, has_rule=False))
+        return outputs
+
+    def _add_operation(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         deepest = max((value.depth for value in inputs), default=-1)
-        if not self.covers(equation):
-            raise NotImplementedError(equation.primitive.name)
-        remade = deepest < 0 or equation.primitive.name in _VIEWS
-        depth = deepest if remade or (deepest == 0 and self.loops) else len(self.blocks) - 1
-        known, key = (
-            self.known[max(depth, 0)],
-            (equation.primitive, *equation.params.items(), *inputs),
-        )
+        length = 1 + max((value.recipe_length for value in inputs), default=0)
+        is_recipe = (deepest < 0 or equation.primitive.name in _VIEWS) and length <= _LONGEST_RECIPE
+        if is_recipe:
+            depth = deepest
+        elif deepest <= 0 and self.loops:
+            depth = 0
+        else:
+            depth = len(self.blocks) - 1
+        known = self.known[max(depth, 0)]
+        key = equation.primitive, *equation.params.items(), *inputs
         if key in known:
             return known[key]
-        if remade:
-            step = Step(
-                equation, inputs, [Value(result.aval, depth) for result in equation.outvars]
-            )
-            for value in step.outputs:
-                value.recipe = step
-            known[key] = step.outputs
+        if is_recipe:
+            recipe = Node(equation, inputs, [])
+            recipe.outputs += [
+                Value(result.aval, depth, recipe=recipe, recipe_length=length)
+                for result in equation.outvars
+            ]
+            known[key] = recipe.outputs
         else:
-            known[key] = self._added(equation, inputs, [], depth)
+            known[key] = self._append(equation, inputs, [], depth)
         return known[key]
 
-    def _added(
+    def _append(
         self, equation: JaxprEqn, inputs: list[Value], blocks: list[Block], depth: int
     ) -> list[Value]:
         outputs = [Value(result.aval, depth) for result in equation.outvars]
-        self.blocks[depth].steps.append(Step(equation, inputs, outputs, blocks))
+        self.blocks[depth].nodes.append(Node(equation, inputs, outputs, blocks))
         return outputs
 
 
-def _alike(outer: Any, inner: Any) -> int:
+def _count_same_rank(outer: Any, inner: Any) -> int:
     return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+
+def _find_cpu(platforms: Sequence[Sequence[str] | None]) -> int:
+    """None stands for any platform that is not named."""
+    return next(at for at, names in enumerate(platforms) if names is None or "cpu" in names)
+
+
+def _tests_each_member(equation: JaxprEqn) -> bool:
+    """Whether it is a loop under `vmap`, whose members end at different times."""
+    if equation.primitive.name != "while":
+        return False
+    return bool(_open(equation.params["cond_jaxpr"])[0].outvars[0].aval.shape)

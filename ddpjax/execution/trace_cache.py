@@ -1,4 +1,4 @@
-"""Traced pieces on disk, found by their arguments' structure, so that none is traced twice.
+"""Traced functions on disk, found by their arguments' structure, so that none is traced twice.
 
 JAX's own cache is keyed on the traced program, and tracing is half of a repeated command. Only the
 command line turns this on: there, the package's source and the blueprint settle all that is traced.
@@ -17,51 +17,50 @@ from typing import Any
 import jax
 
 _DIGEST_BYTES = 32
-_in_use = contextvars.ContextVar("in_use", default=False)
+_folder: contextvars.ContextVar[Path | None] = contextvars.ContextVar("folder", default=None)
 
 
 @contextlib.contextmanager
-def in_use() -> Iterator[None]:
-    """Keep pieces in the folder of JAX's compilation cache, if it has one."""
-    token = _in_use.set(True)
+def kept_in(folder: Path | None) -> Iterator[None]:
+    """The entries are pickles, so nobody but the user may be able to write to `folder`."""
+    token = _folder.set(folder)
     try:
         yield
     finally:
-        _in_use.reset(token)
+        _folder.reset(token)
 
 
-def piece(function: Any, arguments: Any, signature: Any) -> Any:
-    """A jitted `function` for these arguments, as it was traced in an earlier run if it was."""
-    folder = jax.config.values["jax_compilation_cache_dir"]
+def load_or_trace(function: Any, arguments: Any, signature: Any) -> Any:
+    """A jitted `function` for these arguments, from the trace of an earlier run if there is one."""
     # A local function may close over anything.
-    if not _in_use.get() or not folder or "<locals>" in function.__qualname__:
+    if (folder := _folder.get()) is None or "<locals>" in function.__qualname__:
         return function
     name, known = (function.__module__, function.__qualname__), dict[str, Any]()
-    described = name, jax.tree.structure(arguments), repr(signature), _surroundings()
+    described = name, jax.tree.structure(arguments), repr(signature), _describe_environment()
     try:
-        key = _pickled(described, known)
+        key = _pickle(described, known)
     except (TypeError, AttributeError, pickle.PicklingError):  # such as an ensemble's devices
         return function
-    path = Path(folder) / f"traced-{hashlib.sha256(key).hexdigest()}-cache"
+    path = folder / f"traced-{hashlib.sha256(key).hexdigest()}-cache"
     if (content := _read(path)) is None:
-        _write(path, content := _pickled(_exported(function, arguments), known))
-    code, results = _unpickled(content, known)
+        _write(path, content := _pickle(_export(function, arguments), known))
+    code, results = _unpickle(content, known)
     call = jax.export.deserialize(code).call
     return jax.jit(lambda *arguments: results.unflatten(call(*jax.tree.leaves(arguments))))
 
 
-def _exported(function: Any, arguments: Any) -> tuple[bytearray, Any]:
+def _export(function: Any, arguments: Any) -> tuple[bytearray, Any]:
     """Its code, from leaves to leaves, and the structure of its results."""
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     found = []
 
-    def traced_piece(*leaves: Any) -> list[Any]:
+    def flat_function(*leaves: Any) -> list[Any]:
         results, shape = jax.tree.flatten(function.__wrapped__(*structure.unflatten(leaves)))
         found.append(shape)
         return results
 
-    return jax.export.export(jax.jit(traced_piece))(*leaves).serialize(), found[0]
+    return jax.export.export(jax.jit(flat_function))(*leaves).serialize(), found[0]
 
 
 @functools.cache
@@ -70,8 +69,8 @@ def _sources() -> list[tuple[str, int, int]]:
     return [(str(path), (status := path.stat()).st_size, status.st_mtime_ns) for path in files]
 
 
-def _surroundings() -> str:
-    """All else that a piece depends on."""
+def _describe_environment() -> str:
+    """All else that a trace depends on."""
     settings = sorted(jax.config.values.items())
     return repr((_sources(), jax.__version__, jax.default_backend(), settings))
 
@@ -95,14 +94,14 @@ class _Unpickler(pickle.Unpickler):
         return self.known[name]
 
 
-def _pickled(value: Any, known: dict[str, Any]) -> bytes:
+def _pickle(value: Any, known: dict[str, Any]) -> bytes:
     pickler = _Pickler(stream := io.BytesIO())
     pickler.known, pickler.fast = known, True  # With no memo, equal values give equal bytes.
     pickler.dump(value)
     return stream.getvalue()
 
 
-def _unpickled(content: bytes, known: dict[str, Any]) -> Any:
+def _unpickle(content: bytes, known: dict[str, Any]) -> Any:
     unpickler = _Unpickler(io.BytesIO(content))
     unpickler.known = known
     return unpickler.load()

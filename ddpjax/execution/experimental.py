@@ -1,0 +1,50 @@
+"""The one use of an experimental interface of JAX: attributes on a call, which XLA reads.
+
+They change how a function is compiled, and not what it computes. Where JAX lacks the interface,
+`annotate_call` is None, and functions are compiled as usual.
+"""
+
+import contextlib
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+from .batching import by_platform
+
+Result = TypeVar("Result")
+
+
+def _find_interface() -> Any:
+    for home in ("xla_metadata", "scheduling_groups"):
+        with contextlib.suppress(ImportError, AttributeError):
+            return importlib.import_module(f"jax.experimental.{home}").xla_metadata_call
+    return None
+
+
+annotate_call = _find_interface()
+
+
+def mark_as_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Ask XLA for one CPU kernel. It aborts if that calls a library, or has an unused argument."""
+    return annotate_call(function, xla_cpu_small_call="true", inlineable="false")
+
+
+def run_small_loop(function: Callable[..., Result], *arguments: Any) -> Result:
+    """`function(*arguments)`, for a loop of ours over small matrices that closes over no array.
+
+    From JAX 0.12 on, XLA compiles such a loop as one kernel unasked. Before, it must be asked, or
+    the loop takes several times as long.
+    """
+    if annotate_call is None or jax.__version_info__ >= (0, 12):
+        return by_platform(function, function)(*arguments)
+    function = jax.jit(function)
+    kernel = mark_as_kernel(function)
+
+    def on_cpu(*values: Any) -> Result:
+        # Without the barrier, XLA may fold in a constant and leave its argument unused.
+        return kernel(*lax.optimization_barrier(values))
+
+    return by_platform(on_cpu, function)(*arguments)
