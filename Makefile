@@ -34,7 +34,7 @@ bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.scaling
 
 robustness: $(VENV)/.test
-	$(BIN)/python -m benchmarks.robustness --offset 100
+	$(BIN)/python -m benchmarks.robustness --offset 100 $(ARGS)
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.systems
 	$(BIN)/python -m benchmarks.trees random

@@ -45,6 +45,7 @@ class Case:
     linear: bool = False
     optimum: float | None = None
     tree: ddpjax.Tree | None = None
+    states: np.ndarray | None = None  # a guess; by default the controls are simulated
 
     @property
     def sizes(self):
@@ -90,4 +91,5 @@ class Case:
         )
 
     def solve(self, dtype=float, **options):
+        options.setdefault("states", self.states)
         return ddpjax.solve(self.problem(dtype), jnp.asarray(self.guess, dtype), **options)

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from . import published
 from .case import Case
 from .literature import CLASSICS, GUESSES, HORIZONS
 from .reference import block_push, cart_pole, river, routing, with_head
@@ -355,10 +356,12 @@ FAMILIES = {
 
 LITERATURE = {f"{name} {steps}": (name, steps) for name in CLASSICS for steps in HORIZONS}
 COUNTS = {family: count for family, (_, count) in FAMILIES.items()}
-COUNTS |= dict.fromkeys(LITERATURE, len(GUESSES))
+COUNTS |= dict.fromkeys(LITERATURE, len(GUESSES)) | published.COUNTS
 
 
 def generate(family, seed):
+    if family in published.PROBLEMS:
+        return published.generate(family, seed)
     if family in LITERATURE:
         guess = GUESSES[seed % len(GUESSES)]
         name, steps = LITERATURE[family]

@@ -52,6 +52,12 @@ class Classic:
             low[-1, pinned] = high[-1, pinned] = np.array(self.end)[pinned]
         return low, high
 
+    def case_from(self, steps, controls):
+        """With these controls throughout as its guess."""
+        case = self.case("", steps)
+        case.guess[:, : len(controls)] = controls
+        return case
+
     def case(self, name, steps, kind="zero"):
         """A free duration is one more state, which one more control sets in the first step."""
         n, m, free = len(self.start), len(self.controls[0]), isinstance(self.duration, tuple)
@@ -72,7 +78,7 @@ class Classic:
         if free:
             low, likely, high = self.duration
             guess = np.c_[guess, likely * first]
-            controls = np.c_[controls[0], low * first], np.c_[controls[1], high * first]
+            controls = np.c_[controls[0], low * first], np.c_[controls[1], np.where(first, high, 0)]
             states = np.c_[states[0], np.full(steps, -INF)], np.c_[states[1], np.full(steps, INF)]
         return Case(
             name,

@@ -22,7 +22,8 @@ CASADI = types.SimpleNamespace(
     stack=ca.vcat,
     concatenate=ca.vcat,
     asarray=lambda values: ca.sparsify(ca.DM(values)) if np.ndim(values) == 2 else ca.DM(values),
-    **{name: getattr(ca, name) for name in ("sin", "cos", "exp", "log", "sqrt", "tanh")},
+    **{name: getattr(ca, name) for name in "arcsin cos exp log sin sqrt tan tanh".split()},
+    clip=lambda values, low, high: ca.fmin(ca.fmax(values, low), high),
 )
 
 LONGEST_COMPILED = 20_000  # operations; GCC takes minutes over the Hessian of more
@@ -106,6 +107,8 @@ class Transcription:
 
     def _rollout(self, transition, data, limits):
         """The guess simulated within the state bounds; x₀ throughout if that blows up."""
+        if self.case.states is not None:
+            return np.clip(self.case.states[1:], *limits)
         states = [self.case.initial_state]
         for k, p, row, low, high in zip(self.sources, self.case.guess, data, *limits, strict=True):
             states.append(np.clip(transition(states[k], p, row).full().ravel(), low, high))

@@ -59,7 +59,7 @@ def quadrotor():
 
 def our_flight(case, limit, states=None):
     """The states, and for each step its seconds, iterations and whether it converged."""
-    controller = ddpjax.Controller(case.problem(), case.guess, limit)
+    controller = ddpjax.Controller(case.problem(), case.guess, limit, fused=True)
     plan, path, steps = controller.start(), [case.initial_state], []
     jax.block_until_ready(controller.step(plan, path[0]))
     for k, gust in enumerate(np.random.default_rng(0).normal(0, 0.05, (120, 2))):
@@ -101,8 +101,8 @@ def main():
     print(
         "| Solver | Median (ms) | Worst (ms) | Median iterations | Converged |\n" + "|---" * 5 + "|"
     )
-    print(row("ddpjax", ours))
-    print(row("ddpjax, at most 5 iterations", our_flight(case, 5, states)[1]))
+    print(row("ddpjax, fused", ours))
+    print(row("ddpjax, fused, at most 5 iterations", our_flight(case, 5, states)[1]))
     print(row("Fatrop", best))
 
 

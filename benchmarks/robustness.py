@@ -1,6 +1,6 @@
 """ddpjax beside HiGHS and IPOPT on the generated problems, from the same guess.
 
-python -m benchmarks.robustness [--offset SEED] [--jit] [FAMILY ...]
+python -m benchmarks.robustness [--offset SEED] [--jit | --fused] [FAMILY ...]
 """
 
 import argparse
@@ -17,9 +17,10 @@ import numpy as np
 
 import ddpjax
 
-from . import kkt
+from . import kkt, published
 from .generator import COUNTS, LITERATURE, generate
 from .peers import Transcription
+from .timing import SOLVERS
 
 
 class Outcome(NamedTuple):
@@ -42,7 +43,7 @@ def compare(family, seed, solve=ddpjax.solve):
     case = generate(family, seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ddpjax.SolveWarning)
-        solution = solve(case.problem(), jnp.asarray(case.guess, float))
+        solution = solve(case.problem(), jnp.asarray(case.guess, float), states=case.states)
     status, transcription = ddpjax.Status(int(solution.status)).name, Transcription(case)
     if case.linear:
         peer = transcription.highs(unit=np.max(case.state_bounds[1]))()
@@ -79,11 +80,11 @@ def compare(family, seed, solve=ddpjax.solve):
     )
 
 
-def run_family(family, offset, jit):
+def run_family(family, offset, mode):
     jax.config.update("jax_enable_x64", True)
     # Nothing is timed here, and most of the run is compilation.
     jax.config.update("jax_disable_most_optimizations", True)
-    solve = jax.jit(ddpjax.solve) if jit else ddpjax.solve
+    solve = SOLVERS[mode]
     return [compare(family, offset + seed, solve) for seed in range(COUNTS[family])]
 
 
@@ -104,17 +105,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(COUNTS))
     parser.add_argument("--offset", type=int, default=0, help="the first seed")
-    parser.add_argument("--jit", action="store_true", help="solve under jit, and so in kernels")
+    for mode in ("jit", "fused"):
+        parser.add_argument(f"--{mode}", dest="mode", action="store_const", const=mode)
+    parser.set_defaults(mode="eager")
     options, kinds = parser.parse_args(), collections.defaultdict(list)
     with multiprocessing.get_context("spawn").Pool(maxtasksperchild=8) as pool:
-        run = functools.partial(run_family, offset=options.offset, jit=options.jit)
+        run = functools.partial(run_family, offset=options.offset, mode=options.mode)
         runs = pool.imap(run, options.families)
         for family, outcomes in zip(options.families, runs, strict=True):
             print(row(family, outcomes), file=sys.stderr, flush=True)
             kind = "literature" if family in LITERATURE else family.rstrip("0123456789 ")
-            kinds[kind] += outcomes
+            kinds["published" if family in published.PROBLEMS else kind] += outcomes
     everything = [outcome for outcomes in kinds.values() for outcome in outcomes]
     nonlinear = [outcome for outcome in everything if not outcome.linear]
+    print(f"Mode: {options.mode}.\n")
     print(
         "| Kind | Cases | ddpjax right | Peer right | Ours better | Peer's better | Our "
         "iterations | Peer's |"
@@ -130,8 +134,13 @@ def main():
     )
     print(f"In all, ddpjax solves {sum(outcome.right for outcome in nonlinear)}.")
     print(f"False claims of CONVERGED: {sum(outcome.false_claim for outcome in everything)}.")
+    if outside := kinds["published"] + kinds["literature"]:
+        both = [outcome for outcome in outside if outcome.right and outcome.peer_solved]
+        ratio = np.median([o.iterations / max(o.peer_iterations, 1) for o in both])
+        print(f"Published and literature: a median of {ratio:.2f} times IPOPT's iterations.")
     for outcome in everything:
-        if outcome.false_claim or not outcome.right:
+        is_worse = outcome in outside and outcome.peer_solved and outcome.gap > 0.03
+        if outcome.false_claim or not outcome.right or is_worse:
             print(outcome)
 
 

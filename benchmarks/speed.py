@@ -20,7 +20,7 @@ from .literature import CLASSICS
 from .peers import Transcription, run_highs
 from .reference import CASES, ROOT
 from .scaling import network
-from .timing import alone, in_turn, peak_megabytes, seconds
+from .timing import SOLVERS, alone, in_turn, seconds
 
 _HIGHS = {"primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-8}
 SETTINGS = {
@@ -46,8 +46,8 @@ FURTHER = {f"{n}x365": lambda n=n: network(n) for n in (30, 100)} | {
 }
 
 
-def best_peer(case, solve, objective, peers):
-    """Our time, and that of each peer that finds the optimum."""
+def best_peer(case, solves, objective, peers):
+    """Our times, and that of each peer that finds the optimum."""
     # Nonconvex problems have many optima, a little apart.
     allowed, form, runs = 1e-6 if case.linear or case.optimum else 1e-3, Transcription(case), {}
     for peer in peers:
@@ -60,12 +60,12 @@ def best_peer(case, solve, objective, peers):
                 )
             elif peer not in runs or seconds(run) < seconds(runs[peer]):
                 runs[peer] = run
-    ours, *theirs = in_turn([solve, *runs.values()], budget=0.6)
-    return ours, dict(zip(runs, theirs, strict=True))
+    times = in_turn([*solves, *runs.values()], budget=0.6)
+    return times[: len(solves)], dict(zip(runs, times[len(solves) :], strict=True))
 
 
 def single(name):
-    """The table's row, and the ratio."""
+    """The table's row, and the best peer's time over ours: fused, and under `jit` alone."""
     if name == "colorado":
         from ddpjax import reservoirs
 
@@ -75,25 +75,28 @@ def single(name):
         case = (CASES | FURTHER)[name]()
         problem, guess, unit = case.problem(), case.guess, 1
     problem, guess = jax.device_put((problem, guess))
-    solve = functools.partial(jax.jit(ddpjax.solve), problem, guess)
-    first, memory, solution = seconds(solve), peak_megabytes(), solve()
-    assert solution.success and (name == "colorado" or max(kkt.errors(case, solution)) < 1e-6)
-    objective = float(solution.objective) / unit
+    solves = [functools.partial(SOLVERS[mode], problem, guess) for mode in ("fused", "jit")]
+    firsts = [seconds(solve) for solve in solves]
+    solutions = [*(solve() for solve in solves), SOLVERS["eager"](problem, guess)]
+    objective = float(solutions[0].objective) / unit
+    for solution in solutions:
+        assert solution.success and abs(solution.objective / unit / objective - 1) < 1e-7
+        assert name == "colorado" or max(kkt.errors(case, solution)) < 1e-6
     if case.optimum is not None:
         assert abs(objective / case.optimum - 1) < 1e-6
     peers = ("HiGHS", "PIQP") if case.linear else ("IPOPT", "Fatrop")
-    ours, theirs = best_peer(case, solve, objective, peers)
-    cells = [f"{1e3 * theirs[peer]:.1f}" if peer in theirs else "failed" for peer in peers]
-    ratio = min(theirs.values()) / ours
+    ours, theirs = best_peer(case, solves, objective, peers)
+    ratios = [min(theirs.values()) / own for own in ours]
+    counts = [str(solution.iterations) for solution in solutions]
     row = [
         name,
-        f"{1e3 * ours:.2f} ({solution.iterations})",
-        *cells,
-        f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}",
-        f"{first:.0f}",
-        f"{memory:.0f}",
+        " / ".join(counts) if len(set(counts)) > 1 else counts[0],
+        *(f"{1e3 * own:.2f}" for own in ours),
+        *(f"{1e3 * theirs[peer]:.1f}" if peer in theirs else "failed" for peer in peers),
+        *(f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}" for ratio in ratios),
+        " / ".join(f"{first:.0f}" for first in firsts),
     ]
-    return f"| {' | '.join(row)} |", ratio
+    return f"| {' | '.join(row)} |", ratios
 
 
 def ensemble(count=1000, rounds=9):
@@ -105,7 +108,7 @@ def ensemble(count=1000, rounds=9):
     problem, lp = case.problem(), Transcription(case).linear_program()
 
     def ours():
-        return ddpjax.solve_ensemble(problem, case.guess, {"inflow": inflow})
+        return ddpjax.solve_ensemble(problem, case.guess, {"inflow": inflow}, fused=True)
 
     def loop():
         answers = []
@@ -122,7 +125,7 @@ def ensemble(count=1000, rounds=9):
     np.testing.assert_allclose(found.objective, [answer.objective for answer in answers], rtol=1e-6)
     ratio, taken = sorted(ratios)[rounds // 2]
     return (
-        f"{count} ten-reservoir scenarios on {jax.device_count()} CPU devices: {taken:.2f} s, "
+        f"{count} ten-reservoir scenarios on {jax.device_count()} CPU devices, fused: {taken:.2f} s, "
         f"{ratio:.1f} times the throughput of a loop over HiGHS (median of {rounds} rounds, "
         f"from {min(ratios)[0]:.1f} to {max(ratios)[0]:.1f})."
     )
@@ -130,22 +133,21 @@ def ensemble(count=1000, rounds=9):
 
 def main(names):
     names = names or [*STANDARD, *FURTHER, "ensemble"]
+    print(f"JAX {jax.__version__}, {time.strftime('%Y-%m-%d')}. Warm times in ms.")
+    print("Where the modes differ in their iterations, they are fused / jit / eager.\n")
     print(
-        f"JAX {jax.__version__}, {time.strftime('%Y-%m-%d')}. Warm times in ms, with iterations.\n"
+        "| Problem | Iterations | Fused | `jit` | HiGHS or IPOPT | PIQP or Fatrop | Ratio, fused "
+        "| Ratio, `jit` | First call (s), fused / `jit` |"
     )
-    print(
-        "| Problem | ddpjax | HiGHS or IPOPT | PIQP or Fatrop | Ratio | First call (s) | Peak "
-        "(MB) |"
-    )
-    print("|---" * 7 + "|")
-    ratios = {}
+    print("|---" * 9 + "|")
+    ratios = []
     for name in (name for name in names if name != "ensemble"):
-        row, ratios[name] = alone(single, name)
+        row, found = alone(single, name)
+        ratios.append(found)
         print(row, flush=True)
-    if standard := [ratios[name] for name in STANDARD if name in ratios]:
-        print(
-            f"\nGeometric mean of the first {len(standard)}: {np.exp(np.log(standard).mean()):.1f}."
-        )
+    if ratios:
+        fused, jitted = np.exp(np.log(ratios).mean(0))
+        print(f"\nGeometric means of all {len(ratios)}: {fused:.1f} fused, {jitted:.1f} under jit.")
     if "ensemble" in names:
         print(alone(ensemble))
 

@@ -53,14 +53,17 @@ def first_and_repeated(checkout, repeats=3):
         _run(checkout, "-m", "ddpjax", "init", folder)
 
         def solve():
-            _run(checkout, "-m", "ddpjax", "solve", folder, JAX_COMPILATION_CACHE_DIR=f"{folder}/c")
+            _run(checkout, "-m", "ddpjax", "solve", folder, XDG_CACHE_HOME=f"{folder}/c")
 
         return seconds(solve), statistics.median(seconds(solve) for _ in range(repeats))
 
 
 def main(others):
     checkouts = [ROOT, *(Path(other).resolve() for other in others)]
-    print(time.strftime("%Y-%m-%d"), "\n\n| Seconds, and the ratio | First | Next |\n|---|---|---|")
+    print(
+        time.strftime("%Y-%m-%d"),
+        "\n\n| Eager seconds, and the ratio | First | Next |\n|---|---|---|",
+    )
     for name in (*PROBLEMS, "ddpjax solve"):
         ours, *theirs = (
             first_and_edited(checkout, name) if name in PROBLEMS else first_and_repeated(checkout)

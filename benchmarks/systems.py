@@ -18,7 +18,7 @@ import ddpjax
 from ddpjax import reservoirs
 
 from .peers import Transcription
-from .timing import in_turn
+from .timing import SOLVERS, in_turn
 
 VARIANTS = 4  # seeds in a row that differ in numbers alone, and so compile once
 
@@ -247,12 +247,12 @@ def many_plants():
     stated = generate(0, steps=120, plants=48, share=1, quadratic=False)
     model, peer = loaded(stated), Formulation(stated)
     started, plan = time.perf_counter(), model.solve()
-    first, solve = time.perf_counter() - started, jax.jit(ddpjax.solve)
+    first, solve = time.perf_counter() - started, SOLVERS["jit"]
     problem, guess = jax.device_put((model.problem, model.guess))
     assert plan.success and abs(plan.benefit / peer.optimum() - 1) < 1e-6
     ours, *theirs = in_turn([lambda: solve(problem, guess), peer.highs(), peer.highs("ipm")])
     return (
-        f"96 plants on two buses over 120 steps: {1e3 * ours:.0f} ms ({plan.iterations} "
+        f"96 plants on two buses over 120 steps, jitted: {1e3 * ours:.0f} ms ({plan.iterations} "
         "iterations; "
         f"{first:.0f} s at first). HiGHS takes {1e3 * min(theirs):.0f} ms."
     )

@@ -1,6 +1,7 @@
 """Timing that compares fairly on a noisy machine."""
 
 import concurrent.futures
+import functools
 import multiprocessing
 import resource
 import sys
@@ -8,6 +9,15 @@ import time
 
 import jax
 import numpy as np
+
+import ddpjax
+
+# The three modes of a solve.
+SOLVERS = {
+    "eager": ddpjax.solve,
+    "jit": jax.jit(ddpjax.solve),
+    "fused": jax.jit(functools.partial(ddpjax.solve, fused=True)),
+}
 
 
 def seconds(function):

@@ -14,7 +14,7 @@ from .case import Case
 from .peers import Transcription
 from .reference import routing, with_head
 from .speed import best_peer
-from .timing import alone, in_turn, peak_megabytes
+from .timing import SOLVERS, alone, in_turn, peak_megabytes
 
 SIZES = ((12, 5), (40, 9), (150, 60), (60, 2))  # nodes and leaves; equal sizes compile once
 RAREST = 1e-6
@@ -120,7 +120,7 @@ def _regular(nodes):
 
 def _compiled(case):
     problem, guess = jax.device_put((case.problem(), case.guess))
-    solve = jax.jit(ddpjax.solve).lower(problem, guess).compile()
+    solve = SOLVERS["fused"].lower(problem, guess).compile()
     solution = solve(problem, guess)
     assert solution.success
     return (lambda: solve(problem, guess)), solution, solve.memory_analysis().temp_size_in_bytes
@@ -129,12 +129,12 @@ def _compiled(case):
 def speed(nodes, head):
     case = with_head(_regular(nodes)) if head else _regular(nodes)
     solve, solution, _ = _compiled(case)
-    ours, times = best_peer(
-        case, solve, float(solution.objective), ("IPOPT",) if head else ("HiGHS", "PIQP")
+    (ours,), times = best_peer(
+        case, [solve], float(solution.objective), ("IPOPT",) if head else ("HiGHS", "PIQP")
     )
     peers = ", ".join(f"{name} {taken / ours:.1f}" for name, taken in times.items())
     return (
-        f"{case.sizes[0]:,} nodes{', with head' * head}: {1e3 * ours:.0f} ms "
+        f"{case.sizes[0]:,} nodes{', with head' * head}, fused: {1e3 * ours:.0f} ms "
         f"({solution.iterations} iterations). Ratios: {peers}."
     )
 
@@ -157,7 +157,7 @@ def main(parts):
         print(alone(speed, 10_000, False), alone(speed, 1000, True), sep="\n")
     if "growth" in parts:
         print(
-            "| Nodes | Iterations | µs for a node and iteration | Bytes for a node | Peak (MB) |\n"
+            "| Nodes | Iterations | µs for a node and iteration, fused | Bytes for a node | Peak (MB) |\n"
             + "|---" * 5
             + "|"
         )
