@@ -33,7 +33,7 @@ def ducted_fan(random):
 
 def dielectrophoresis(random):
     """Chang, Petit and Rouchon (2006)."""
-    return Classic(
+    case = Classic(
         lambda xp, x, p: [x[1] * p[0] - 0.75 * p[0] ** 2, p[0] - x[1]],
         (1, 0),
         (0, 1, INF),
@@ -41,6 +41,7 @@ def dielectrophoresis(random):
         end=(2, FREE),
         prize=lambda xp, x, duration: duration,
     ).case_from(300, [0])
+    return case.replace(states=np.vstack([case.initial_state, np.ones((300, 3))]))
 
 
 def electric_vehicle(random):

@@ -57,6 +57,7 @@ def _is_optimal(
     # The solve's own scale of loss allows for curvature, which is not evaluated again.
     now = optimality.measure_against(units._replace(loss=result.loss_scale), expansion, point, box)
     primal, dual, complementarity = now.residuals
+    dual /= 1 + optimality.SCALES.most_rounding  # the most that the solve allowed for curvature
     outside = largest(jnp.abs((w - box.clip(w)) / now.scales.size))
     misstated = jnp.abs(now.objective - result.objective) / (
         jnp.abs(now.objective) + len(w) * now.scales.loss

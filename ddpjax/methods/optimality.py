@@ -27,7 +27,7 @@ class ScaleSettings(NamedTuple):
     least_loss_of_slope: float = 1e-3
     least_loss_of_start: float = 1e-4
     most_curvature: float = 1e2  # in losses, of the allowance for a flat optimum
-    most_rounding: float = 30.0  # in losses, of the allowance for huge multipliers
+    most_rounding: float = 30.0  # in losses, of the allowance for the rounding of huge terms
     rounding_ulps: float = 10.0
 
 
@@ -124,16 +124,24 @@ def measure(
 def measure_against(units: Scales, expansion: Expansion, point: Point, box: Box) -> Optimality:
     slope = box.free(expansion.gradient + expansion.jacobian.transposed_times(point.y))
     products = box.distances(point.w) * point.z
-    allowance = jnp.minimum(
-        _rounding(slope.dtype) * units.largest_multiplier, SCALES.most_rounding * units.loss
-    )
+    terms = units.largest_multiplier + _own_curvature(expansion, units.size)
+    allowance = jnp.minimum(_rounding(slope.dtype) * terms, SCALES.most_rounding * units.loss)
     gap = total(products)
     residuals = Residuals(
         largest(jnp.abs(expansion.residuals / units.constraint_size)),
-        largest(jnp.abs((slope - net(point.z)) * units.size)) / (units.loss + allowance),
+        largest(jnp.abs((slope - net(point.z)) * units.size / (units.loss + allowance))),
         jnp.maximum(largest(products), gap / len(slope)) / units.loss,
     )
     return Optimality(units, expansion.objective, slope, residuals, gap / box.total)
+
+
+def _own_curvature(expansion: Expansion, size: Variables) -> Variables | float:
+    """In units of loss. The rounding of a variable moves its own slope by ε times this."""
+    if expansion.hessian is None:
+        return 0.0
+    (n, m), topology = expansion.jacobian.sizes, expansion.jacobian.topology
+    curvature = topology.by_row(jnp.abs(diagonal_of(expansion.hessian)), n)
+    return jnp.pad(curvature, ((0, 0), (0, size.shape[1] - n - m))) * size**2
 
 
 def is_finite(expansion: Expansion) -> Flag:
