@@ -30,7 +30,7 @@ def find_solution(request: Request) -> tuple[Solution, Result, Program]:
     result = request.method.run(program, guess, stopping, request.settings.verbose)
     solution, faulty = _build_solution(request, program, stated, result, flaws)
     # Apart from the solve, so that outside `jit` it is not even compiled until it is needed.
-    diagnose = functools.partial(_find_fault, request, program, stated, result, solution.status)
+    diagnose = functools.partial(_find_fault, request, program, stated, result, solution)
     fault = control_flow.cond(faulty, diagnose, lambda: solution.fault)
     return dataclasses.replace(solution, fault=fault), result, program
 
@@ -132,6 +132,7 @@ def _build_solution(
         params = with_entries(params, shapes.free_paths, shapes.free.unflatten(plan.free))
         start = shapes.state.unflatten(program.start(point.w))
         states = jax.tree.map(lambda rows, first: rows.at[0].set(first), states, start)
+    cause = jnp.int32(request.method.cause_of_stall) * (status == Status.STALLED)
     solution = Solution(
         states=states,
         controls=plan.controls,
@@ -143,16 +144,16 @@ def _build_solution(
         costates=plan.costates,
         multipliers=plan.multipliers,
         gains=result.gains[..., : shapes.state.size],
-        fault=Fault(jnp.zeros(4, jnp.int32)),
+        fault=Fault(jnp.pad(cause[None], (3, 0))),
         held_params=_hold_params(params),
         free_costates=plan.free_costates,
     )
-    return solution, (status == Status.INFEASIBLE) | (status == Status.NON_FINITE)
+    return solution, diagnosis.has_fault(program, status)
 
 
 @compiled_lightly
 def _find_fault(
-    request: Request, program: Program, stated: Stated, result: Result, status: Array
+    request: Request, program: Program, stated: Stated, result: Result, solution: Solution
 ) -> Fault:
     guess = _flatten_guess(request, program, stated)
-    return diagnosis.fault(program, stated, guess, result, status == Status.INFEASIBLE)
+    return diagnosis.find_fault(program, stated, guess, result, solution.status, solution.fault)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .status import Fault, Status, describe
@@ -72,7 +71,7 @@ class Solution:
             with respect to an amount added to the transition at step t.
         multipliers: of every bound and constraint.
         gains: (N, m, n) feedback ∂pₜ/∂xₜ, between flattened controls and states.
-        fault: where an infeasible or non-finite solve went wrong.
+        fault: where a failed solve went wrong, if that is known.
         params: all of the problem's `params`, with the free entries at their optimum.
 
     On a tree, N is the number of nodes. Costates and multipliers are then conditional on their
@@ -106,5 +105,4 @@ class Solution:
     @property
     def message(self) -> str:
         """The status in words, with its cause and a remedy. For one solve, outside `jit`."""
-        residual = float(np.max(np.array(self.residuals)))
-        return describe(Status(int(self.status)), self.fault, self.objective.dtype, residual)
+        return describe(Status(int(self.status)), self.fault, self.objective.dtype, self.residuals)

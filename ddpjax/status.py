@@ -1,8 +1,13 @@
 """How a solve ended, and the words for it."""
 
 import enum
+import inspect
+import os
+import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -32,20 +37,13 @@ def is_solved(status: Any) -> Any:
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The optimality conditions hold to the tolerance.",
+    Status.CONVERGED: "The plan is a local minimum: the optimality conditions hold to the tolerance.",
     Status.MAX_ITERATIONS: (
         "The iteration limit came first. Raise max_iterations, or pass this solution as the "
         "next guess."
     ),
-    Status.STALLED: (
-        "No step improves the plan, yet the optimality conditions do not hold. After ActiveSet, "
-        "pass this solution as the guess of InteriorPoint. Otherwise check that the functions "
-        "are smooth, or try another guess or a larger tol."
-    ),
-    Status.INFEASIBLE: (
-        "The constraints cannot all hold. Relax them, or, if they are nonlinear, try a guess "
-        "nearer to a feasible plan."
-    ),
+    Status.STALLED: "No step improves the plan, yet the conditions of a minimum do not hold.",
+    Status.INFEASIBLE: "No plan was found that meets the constraints.",
     Status.UNBOUNDED: (
         "The loss falls without limit. Check its sign (ddpjax minimises) and look for a missing "
         "bound."
@@ -57,10 +55,53 @@ _MESSAGES = {
     Status.SMOOTHED: "The solve stopped on the central path, at the barrier value that was asked.",
 }
 
-_UNCONFIRMED = (
-    "The fused solve converged, but your functions as written do not confirm its optimum. Solve "
-    "with fused=False."
-)
+
+class Cause(enum.IntEnum):
+    """What more is known of a failure than its status says."""
+
+    UNKNOWN = 0
+    CROSSED_BOUNDS = 1
+    PROVEN_CONFLICT = 2
+    LOCAL_CONFLICT = 3
+    UNDEFINED_DERIVATIVE = 4
+    KINK = 5
+    ACTIVE_SET = 6
+    UNCONFIRMED = 7
+
+
+_EXPLANATIONS = {
+    Cause.CROSSED_BOUNDS: "A low bound is above its high bound, in {place}, entry {entry}.",
+    Cause.PROVEN_CONFLICT: (
+        "The constraints cannot all hold, and that is proven. Relax them. The constraint most in "
+        "conflict is {place}, entry {entry}."
+    ),
+    Cause.LOCAL_CONFLICT: (
+        "The search ended at a local minimum of the violation. The constraints are nonlinear, so a "
+        "feasible plan may lie elsewhere: try another guess, with `states` too, or relax them. The "
+        "constraint most in conflict is {place}, entry {entry}."
+    ),
+    Cause.UNDEFINED_DERIVATIVE: (
+        "A derivative is NaN or infinite, though the value is finite. The first such comes from "
+        "{place}. That happens to sqrt, norm and powers at 0, and to the branch that jnp.where "
+        "leaves out. Write jnp.sqrt(v @ v + 1e-12) for a norm, constrain its square, or start "
+        "away from that point."
+    ),
+    Cause.KINK: (
+        "{message} The plan lies at a kink of {place}, such as abs, maximum or a norm at 0 has. "
+        "Restate it smoothly: for |v|, add a control s with v - s ≤ 0 and -v - s ≤ 0, and charge "
+        "for s. A maximum goes the same way."
+    ),
+    Cause.ACTIVE_SET: (
+        "{message} ActiveSet stops so at a saddle, and where limits on the state couple the steps. "
+        "Pass this solution as the guess of InteriorPoint."
+    ),
+    Cause.UNCONFIRMED: (
+        "The fused solve converged, but your functions as written do not confirm its optimum. "
+        "Solve with fused=False."
+    ),
+}
+# As in the solver's own test of a stall: a residual below ε^exponent is mostly rounding.
+_ROUNDING_EXPONENT = 0.4
 
 SOURCES = (
     None,
@@ -83,9 +124,9 @@ SOURCES = (
 
 
 class Fault(NamedTuple):
-    """Where an `INFEASIBLE` or `NON_FINITE` solve went wrong."""
+    """Where a failed solve went wrong, if that is known."""
 
-    # The source's place in SOURCES, the step, the entry, and whether bounds cross. They share one
+    # The source's place in SOURCES, the step, the entry, and the `Cause`. They share one
     # array because each array returned costs a small solve about as much as an iteration.
     codes: Array
 
@@ -107,27 +148,35 @@ class Fault(NamedTuple):
     @property
     def crossed(self) -> Array:
         """Whether the cause is a low bound above its high bound."""
-        return self.codes[..., 3] > 0
+        return self.codes[..., 3] == int(Cause.CROSSED_BOUNDS)
 
 
-def describe(status: Status, fault: Fault, dtype: np.dtype, residual: float) -> str:
-    """`Status.message`, with all that is known of this one solve."""
-    text = f"{status.name}: {status.message}"
-    if fault.source == "fused":
-        return f"{status.name}: {_UNCONFIRMED}"
-    if fault.source is not None:
-        place = fault.source
-        if not place.startswith(("terminal", "initial", "free")):
-            place += f" at step {int(fault.step)}"
-        if status == Status.INFEASIBLE:
-            text += f" The constraint most in conflict is {place}, entry {int(fault.entry)}."
-        else:
-            text += f" The first such value comes from {place}."
-    if status in (Status.STALLED, Status.MAX_ITERATIONS):
-        text += f" The largest residual is {residual:.1e}."
+def describe(status: Status, fault: Fault, dtype: np.dtype, residuals: Any) -> str:
+    """`Status.message`, with all that is known of this one solve, and the remedies that fit it."""
+    cause, place, text = Cause(int(fault.codes[3])), fault.source, status.message
+    if place is not None and not place.startswith(("terminal", "initial", "free")):
+        place += f" at step {int(fault.step)}"
+    if cause != Cause.UNKNOWN:
+        text = _EXPLANATIONS[cause].format(message=text, place=place, entry=int(fault.entry))
+    elif place is not None:
+        text += f" The first such value comes from {place}."
+    if status in (Status.STALLED, Status.MAX_ITERATIONS) and cause != Cause.UNCONFIRMED:
+        largest = float(np.max(np.array(residuals)))
+        text += f" The largest residual is {largest:.1e}."
+        if status == Status.STALLED and cause == Cause.UNKNOWN:
+            text += f" {_advise_on_stall(float(residuals.primal), largest, dtype)}"
         if dtype == np.float32:
             text += f" {FLOAT64_ADVICE}"
-    return text
+    return f"{status.name}: {text}"
+
+
+def _advise_on_stall(primal: float, largest: float, dtype: np.dtype) -> str:
+    rounding = float(np.finfo(dtype).eps) ** _ROUNDING_EXPONENT
+    if largest < rounding:
+        return "That is near the limit of precision, so a larger tol would accept this plan."
+    if primal > rounding:
+        return "The plan is not feasible. Try a guess that is nearer to one, with `states` too."
+    return "Try another guess, or units that bring the variables nearer to 1."
 
 
 FLOAT64_ADVICE = (
@@ -138,3 +187,12 @@ FLOAT64_ADVICE = (
 
 class SolveWarning(RuntimeWarning):
     """A solve outside `jit` did not converge."""
+
+
+def warn_at_caller(message: str, category: type[Warning] = UserWarning) -> None:
+    """Name the user's line, however deep in ddpjax and JAX this call is."""
+    ours = tuple(f"{Path(file).parent}{os.sep}" for file in (__file__, jax.__file__))
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -14,7 +14,7 @@ from ..numerics.reductions import largest
 from ..numerics.shapes import Flag, Scalar, Sides
 from ..request import Request
 from ..solution import Solution
-from ..status import SOURCES, Fault, Status, is_solved
+from ..status import SOURCES, Cause, Fault, Status, is_solved
 from .rewriting import run_fused
 
 # The two evaluations differ by rounding, which may carry a residual just past the tolerance.
@@ -37,7 +37,7 @@ def confirm(
     def judge(expansion: Expansion, bounds: Sides, result: Result, tol: Scalar) -> tuple:
         optimal = _is_optimal(expansion, bounds, result, _MARGIN * tol, request.method.smoothing)
         refuted = is_solved(result.status) & ~optimal
-        codes = jnp.array([SOURCES.index("fused"), 0, 0, 0], jnp.int32)
+        codes = jnp.array([SOURCES.index("fused"), 0, 0, Cause.UNCONFIRMED], jnp.int32)
         return (
             jnp.where(refuted, jnp.int32(Status.STALLED), result.status),
             Fault(jnp.where(refuted, codes, solution.fault.codes)),

@@ -11,8 +11,20 @@ from jax import lax
 
 from ..execution import mode
 from ..flat.program import Point, Program
-from ..numerics.shapes import Columns, Controls, Count, Flag, Gains, Records, Scalar, State, States
+from ..numerics.shapes import (
+    Columns,
+    Controls,
+    Count,
+    Flag,
+    Gains,
+    Records,
+    Scalar,
+    State,
+    States,
+    Variables,
+)
 from ..solution import History, Residuals
+from ..status import Cause
 
 
 class Guess(NamedTuple):
@@ -43,6 +55,7 @@ class Result(NamedTuple):
     scale: Columns  # the typical magnitude of each column of w
     loss_unit: Scalar  # the typical loss of one step, as seen at the start
     loss_scale: Scalar  # and at the end, where the residuals are measured against it
+    last_w: Variables  # where the solve ended; after a failure, `point` is the best that it met
 
 
 class UnsupportedProblem(ValueError):
@@ -51,6 +64,8 @@ class UnsupportedProblem(ValueError):
 
 class Method(abc.ABC):
     """A way to solve. Instances are pytrees of settings."""
+
+    cause_of_stall = Cause.UNKNOWN  # for the message, unless a better one is found
 
     @property
     def smoothing(self) -> float:

@@ -1,6 +1,7 @@
-"""Find the constraint behind an infeasible solve, or the function behind a non-finite one."""
+"""Find what is behind a failure: a constraint in conflict, an undefined function, or a kink."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -9,36 +10,34 @@ from jax import Array
 from ..flat.assembly import Stated, rounding_of
 from ..flat.program import Point, Program, source_of
 from ..methods.base import Guess, Result
-from ..status import SOURCES, Fault
+from ..numerics.irregular import irregular
+from ..status import SOURCES, Cause, Fault, Status
 
 # Control bounds take part in most conflicts, but users look first for the limit that is missed.
 _CONTROL_WEIGHT = 1e-3
+# A kink is sought this far to each side, in scales. Over so short a way, the curvature of a smooth
+# function explains all but a sliver of the change in its slope.
+_KINK_DISTANCE = 1e-3
+_KINK_SHARE = 0.2
 
 
-def _locate(groups: list[dict[str, Array]], horizon: int) -> Array:
-    """The (code, step, entry, group) of the highest score; all 0 if none is positive.
+def _locate(scores: dict[str, Array], horizon: int) -> Array:
+    """The source, step and entry of the highest score; all 0 if none is positive.
 
     Scores are (steps, entries), by source. They are searched together, since that compiles fastest.
     """
-    parts = [
-        (index, name, score)
-        for index, group in enumerate(groups)
-        for name, score in group.items()
-        if score.size
-    ]
-    scores = jnp.concatenate(
-        [jnp.zeros(1, jnp.float32)] + [score.astype(jnp.float32).ravel() for _, _, score in parts]
-    )
-    best = scores.argmax().astype(jnp.int32)
-    table, start = [(0, 1, 0, 0, 0)], 1
-    for index, name, score in parts:
+    scores = {name: score for name, score in scores.items() if score.size}
+    flat = [score.astype(jnp.float32).ravel() for score in scores.values()]
+    best = jnp.concatenate([jnp.zeros(1, jnp.float32), *flat]).argmax().astype(jnp.int32)
+    table, start = [(0, 1, 0, 0)], 1
+    for name, score in scores.items():
         first_step = horizon if name.startswith("terminal") else 0
-        table.append((start, score.shape[1], first_step, SOURCES.index(source_of(name)), index))
+        table.append((start, score.shape[1], first_step, SOURCES.index(source_of(name))))
         start += score.size
     rows = jnp.array(table, jnp.int32)
-    start, width, first_step, code, index = rows[(rows[:, 0] <= best).sum() - 1]
+    start, width, first_step, source = rows[(rows[:, 0] <= best).sum() - 1]
     step, entry = jnp.divmod(best - start, width)
-    return jnp.stack([code, first_step + step, entry, index])
+    return jnp.stack([source, first_step + step, entry])
 
 
 def check_data(stated: Stated, guess: Guess) -> tuple[Array, Array]:
@@ -78,40 +77,77 @@ def _flaws(stated: Stated, guess: Guess) -> tuple[dict[str, Array], dict[str, Ar
     return undefined, empty
 
 
-def _undefined_functions(program: Program, w: Array) -> dict[str, Array]:
-    """Score each function's steps where it or a derivative is not finite; the earliest wins."""
-    n, m, horizon = program.n, program.m, program.horizon
-    scores, v = {}, program.topology.by_stage(w, n, m)
-    for name in ("transition", "loss", "terminal_loss", *program.rows):
-        if source_of(name) not in program.consts:
-            continue
+def _find_flagged_steps(
+    program: Program, w: Array, names: list[str], flag: Callable[..., Array]
+) -> dict[str, Array]:
+    """Where `flag(function, v)` holds, by function, step and entry. The earliest scores highest."""
+    n, horizon, stages = (
+        program.n,
+        program.horizon,
+        program.topology.by_stage(w, program.n, program.m),
+    )
 
-        def value(v: Array, t: Array, name: str = name) -> Array:
+    def score(name: str, v: Array, t: Array) -> Array:
+        def function(v: Array) -> Array:
             if name in program.rows:
                 return program.row(name, v, t)
             return jnp.atleast_1d(program.call(name, v[:n], v[n:], t))
 
-        def score(v: Array, t: Array, value=value) -> Array:  # type: ignore[no-untyped-def]
-            def with_slope(v: Array) -> tuple[Array, Array]:
-                return jax.jvp(lambda v: value(v, t), (v,), (jnp.ones_like(v),))
+        return jnp.where(flag(function, v), horizon + 1 - t, 0)
 
-            (level, slope), (_, bend) = jax.jvp(with_slope, (v,), (jnp.ones_like(v),))
-            rank = jnp.where(jnp.isfinite(level), ~jnp.isfinite(slope + bend), 2)
-            return jnp.where(rank > 0, rank * (horizon + 1) - t, 0)
-
+    scores = {}
+    for name in names:
         if name.startswith("terminal"):
-            ends = jax.vmap(score, (0, None))(v[horizon:], jnp.int32(horizon))
+            ends = jax.vmap(functools.partial(score, name, t=jnp.int32(horizon)))(stages[horizon:])
             scores[name] = ends.max(0, keepdims=True)
         else:
-            scores[name] = jax.vmap(score)(v[:horizon], program.steps)
+            scores[name] = jax.vmap(functools.partial(score, name))(stages[:horizon], program.steps)
     return scores
+
+
+def _function_names(program: Program) -> list[str]:
+    names = ("transition", "loss", "terminal_loss", *program.rows)
+    return [name for name in names if source_of(name) in program.consts]
+
+
+def _kinked_names(program: Program) -> list[str]:
+    functions = program.blueprint.functions
+    return [name for name in _function_names(program) if functions[source_of(name)].may_kink]
+
+
+def _slope_and_curvature(
+    function: Callable[[Array], Array], v: Array, direction: Array
+) -> tuple[Array, Array]:
+    return jax.jvp(lambda v: jax.jvp(function, (v,), (direction,))[1], (v,), (direction,))
+
+
+def _lacks_value(function: Callable[[Array], Array], v: Array) -> Array:
+    return ~jnp.isfinite(function(v))
+
+
+def _lacks_derivative(function: Callable[[Array], Array], v: Array) -> Array:
+    """Reverse mode too, since it alone meets a NaN in the branch that `where` leaves out."""
+    slope, curvature = _slope_and_curvature(function, v, jnp.ones_like(v))
+    in_reverse = jax.grad(lambda v: function(v).sum())(v).sum()
+    return ~jnp.isfinite(slope + curvature + in_reverse)
+
+
+def _has_kink(scale: Array, function: Callable[[Array], Array], v: Array) -> Array:
+    step = _KINK_DISTANCE * scale[: len(v)] * irregular(v.shape, v.dtype)
+    slopes, curvatures = jax.vmap(lambda v: _slope_and_curvature(function, v, step))(
+        jnp.stack([v - step, v + step])
+    )
+    change, explained = slopes[1] - slopes[0], curvatures.sum(0)
+    noise = _KINK_DISTANCE * jnp.abs(slopes).sum(0)
+    return jnp.abs(change - explained) > _KINK_SHARE * jnp.abs(change) + noise
 
 
 def _conflicts(program: Program, stated: Stated, point: Point, scale: Array) -> dict[str, Array]:
     """The multipliers of an infeasible solve grow along a proof of it; score them by weight."""
     n, m, horizon = program.n, program.m, program.horizon
     pressure = jnp.abs(program.jacobian(point.w).transposed_times(point.y)) * scale[None]
-    pressure = jnp.nan_to_num(pressure / pressure.max())
+    # Never all 0, so that even a conflict with no multipliers is named as one.
+    pressure = jnp.nan_to_num(pressure / pressure.max()) + _CONTROL_WEIGHT**4
     states = pressure[1 : horizon + 1, : program.shapes.state.size]
     scores = {"control_bounds": _CONTROL_WEIGHT * pressure[:horizon, n : n + m]}
     if stated.terminal_state is not None:
@@ -125,20 +161,43 @@ def _conflicts(program: Program, stated: Stated, point: Point, scale: Array) -> 
     return scores
 
 
-def fault(
-    program: Program, stated: Stated, guess: Guess, result: Result, infeasible: Array
+def has_fault(program: Program, status: Array) -> Array:
+    """Whether `find_fault` may have something to say."""
+    found = (status == Status.INFEASIBLE) | (status == Status.NON_FINITE)
+    return found | (_is_unfinished(status) & bool(_kinked_names(program)))
+
+
+def _is_unfinished(status: Array) -> Array:
+    return (status == Status.STALLED) | (status == Status.MAX_ITERATIONS)
+
+
+def find_fault(
+    program: Program, stated: Stated, guess: Guess, result: Result, status: Array, otherwise: Fault
 ) -> Fault:
-    """For a solve that is either infeasible or non-finite."""
+    """The first cause that fits. Flaws in the data come first, since the solve never began."""
     undefined, empty = _flaws(stated, guess)
+    end = {name: empty.pop(name) for name in ["terminal_state"] if name in empty}
+    conflict = Cause.PROVEN_CONFLICT if program.traits.linear_constraints else Cause.LOCAL_CONFLICT
+    names, is_non_finite = _function_names(program), status == Status.NON_FINITE
+    values, derivatives = (
+        _find_flagged_steps(program, result.last_w, names, flag)
+        for flag in (_lacks_value, _lacks_derivative)
+    )
+    kinks = _find_flagged_steps(
+        program, result.point.w, _kinked_names(program), functools.partial(_has_kink, result.scale)
+    )
     conflicts = _conflicts(program, stated, result.point, result.scale)
-    functions = _undefined_functions(program, result.point.w)
-    # Flaws in the data come first, since the solve never began.
-    groups = [
-        {name: jnp.where(flags, 2e30, 0) for name, flags in undefined.items()},
-        {name: jnp.where(flags, 1e30, 0) for name, flags in empty.items()},
-        {name: jnp.where(infeasible, score, 0) for name, score in conflicts.items()},
-        {name: jnp.where(infeasible, 0, score) for name, score in functions.items()},
+    candidates = [
+        (Cause.UNKNOWN, undefined, True),
+        (Cause.CROSSED_BOUNDS, empty, True),
+        (Cause.PROVEN_CONFLICT, end, True),
+        (conflict, conflicts, status == Status.INFEASIBLE),
+        (Cause.UNKNOWN, values, is_non_finite),
+        (Cause.UNDEFINED_DERIVATIVE, derivatives, is_non_finite),
+        (Cause.KINK, kinks, _is_unfinished(status)),
     ]
-    code, step, entry, group = _locate(groups, program.horizon)
-    crossed = (group == 1) & (code != SOURCES.index("terminal_state"))
-    return Fault(jnp.stack([code, step, entry, crossed]))
+    codes = otherwise.codes
+    for cause, scores, applies in reversed(candidates):
+        place = _locate(scores, program.horizon)
+        codes = jnp.where(applies & (place[0] > 0), jnp.append(place, jnp.int32(cause)), codes)
+    return Fault(codes)

@@ -17,6 +17,7 @@ from jax import Array
 
 from ..execution import caches
 from ..problem import FUNCTIONS, Problem, as_arrays
+from ..status import warn_at_caller
 from ..tree import Tree
 from .function import TracedFunction, trace
 from .indices import IndexCheck
@@ -262,6 +263,12 @@ def _check_result(
         result = jnp.asarray(result)
     result = as_arrays(result)
     layout = Layout.of(result)
+    if name.endswith("equality") and np.bool_ in map(jnp.result_type, jax.tree.leaves(result)):
+        sign = "≤" if name.endswith("inequality") else "="
+        warn_at_caller(
+            f"{name} returned booleans, which count as 0 and 1 and have no slope. Return the "
+            f"quantity that must be {sign} 0: for x {sign} 2, write x - 2."
+        )
     if name == "transition" and layout != state:
         raise ValueError(
             f"transition returned shape {layout}, but initial_state has shape {state}. "

@@ -15,12 +15,8 @@ from .function import TracedFunction
 _REMEDIES = {
     "custom_vjp": (
         "It calls a jax.custom_vjp function, which has no forward mode. Give that a "
-        "jax.custom_jvp rule instead. With diffrax, pass adjoint=diffrax.DirectAdjoint() to "
+        "jax.custom_jvp rule instead. With diffrax, pass adjoint=diffrax.ForwardMode() to "
         "diffeqsolve."
-    ),
-    "while_loop": (
-        "It has a while_loop, which has no reverse mode. Use lax.scan, or lax.fori_loop with a "
-        "fixed count. With diffrax, pass adjoint=diffrax.DirectAdjoint() to diffeqsolve."
     ),
     "": (
         "Write that part in jax.numpy, or give it a jax.custom_jvp rule that can itself be "
@@ -39,8 +35,8 @@ def explain_missing_derivatives(blueprint: Blueprint) -> Iterator[None]:
             if (error := _try_derivatives(function)) is not None:
                 remedy = next(text for word, text in _REMEDIES.items() if word in str(error))
                 raise TypeError(
-                    f"{name} cannot be differentiated twice, in forward and in reverse mode, as "
-                    f"the solver needs. {remedy}"
+                    f"{name} cannot be differentiated twice in forward mode, as the solver needs. "
+                    f"{remedy}"
                 ) from error
         raise
 

@@ -10,12 +10,24 @@ import numpy as np
 from jax import Array
 
 from ..execution import caches
-from .jaxprs import closed_fingerprint, dependence, fingerprint, has_custom_rule, primitives_after
+from .forward_only import add_reverse_mode
+from .jaxprs import (
+    CUSTOM_RULES,
+    closed_fingerprint,
+    dependence,
+    fingerprint,
+    has_primitive,
+    primitives_after,
+)
 
 _ARITHMETIC = frozenset(
     "add add_any sub neg mul div dot_general reduce_sum cumsum select_n convert_element_type copy "
     "broadcast_in_dim reshape squeeze transpose rev concatenate stack split unstack pad slice "
     "dynamic_slice dynamic_update_slice gather scatter scatter-add".split()
+)
+_KINKED = frozenset(
+    "abs max min clamp sign sqrt pow reduce_max reduce_min cummax cummin sort discrete cond "
+    "custom_jvp_call".split()
 )
 
 
@@ -26,7 +38,7 @@ class TracedFunction:
         self.jaxpr = jaxpr
         # A trace made under one device mesh cannot be evaluated under another.
         mesh = jax.sharding.get_abstract_mesh()
-        self._rules = self._derivatives() if has_custom_rule(jaxpr) else None
+        self._rules = self._derivatives() if has_primitive(jaxpr, CUSTOM_RULES) else None
         self.fingerprint = fingerprint(jaxpr), mesh, self._rules and closed_fingerprint(self._rules)
         self._hash = hash(self.fingerprint)
 
@@ -41,7 +53,26 @@ class TracedFunction:
     def __call__(
         self, consts: Sequence[Array], params: Sequence[Array], x: Array, u: Array, t: Array
     ) -> list[Array]:
-        return jax.core.eval_jaxpr(self.jaxpr, consts, *params, x, u, t)
+        evaluate = add_reverse_mode(self._evaluate) if self._is_forward_only else self._evaluate
+        return evaluate([*consts, *params, x, u, t])
+
+    def _evaluate(self, inputs: list[Array]) -> list[Array]:
+        count = len(self.jaxpr.constvars)
+        return jax.core.eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])
+
+    @functools.cached_property
+    def _is_forward_only(self) -> bool:
+        if not has_primitive(self.jaxpr, ("while",)):
+            return False
+        try:
+            jax.eval_shape(lambda inputs: _pull_back(self._evaluate, inputs), self._inputs)
+        except (TypeError, ValueError, NotImplementedError):
+            return True
+        return False
+
+    @property
+    def _inputs(self) -> list[jax.ShapeDtypeStruct]:
+        return [_like(var.aval) for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
 
     @property
     def arguments(self) -> tuple[Any, ...]:
@@ -71,8 +102,17 @@ class TracedFunction:
     @functools.cached_property
     def may_jump(self) -> bool:
         """Whether x or u meets anything but arithmetic and indexing, such as `floor` or `>`."""
+        return not self._operations <= _ARITHMETIC
+
+    @property
+    def may_kink(self) -> bool:
+        """Whether x or u meets an operation whose slope can jump, such as `abs` or `maximum`."""
+        return not self._operations.isdisjoint(_KINKED)
+
+    @functools.cached_property
+    def _operations(self) -> set[str]:
         count = len(self.jaxpr.invars)
-        return not primitives_after(self.jaxpr, (count - 3, count - 2)) <= _ARITHMETIC
+        return primitives_after(self.jaxpr, (count - 3, count - 2))
 
     @functools.cached_property
     def keeps_state(self) -> bool:
@@ -82,11 +122,6 @@ class TracedFunction:
 
     def _derivatives(self) -> Any:
         """A trace of the first two derivatives in every input, which takes in any custom rule."""
-        shapes = [_like(var.aval) for var in (*self.jaxpr.constvars, *self.jaxpr.invars)]
-        count = len(self.jaxpr.constvars)
-
-        def evaluate(inputs: list[Array]) -> list[Array]:
-            return jax.core.eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])
 
         def differentiated(function: Callable[[list[Array]], Any], inputs: list[Array]) -> Any:
             tangents = [
@@ -97,9 +132,9 @@ class TracedFunction:
             ]
             return jax.jvp(function, (inputs,), (tangents,))
 
-        first = functools.partial(differentiated, evaluate)
+        first = functools.partial(differentiated, self._evaluate)
         try:
-            return jax.make_jaxpr(functools.partial(differentiated, first))(shapes)
+            return jax.make_jaxpr(functools.partial(differentiated, first))(self._inputs)
         except (TypeError, ValueError, NotImplementedError):
             # Some input has no such derivative; x and u are checked when theirs is needed.
             return None
@@ -124,6 +159,11 @@ class TracedFunction:
 
         consts, params, x, u, t = self.arguments
         return jax.make_jaxpr(slope)(consts, params, (x, u), t, [(x, u)[i] for i in moved]).jaxpr
+
+
+def _pull_back(function: Callable[[list[Array]], Any], inputs: list[Array]) -> None:
+    outputs, pull = jax.vjp(function, inputs)
+    pull(outputs)
 
 
 def _like(aval: Any) -> jax.ShapeDtypeStruct:

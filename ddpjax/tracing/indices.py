@@ -1,40 +1,74 @@
-"""Catch a series that is shorter than the horizon, which JAX would clamp in silence."""
+"""Catch what JAX lets pass in silence: an index out of range, and a test of t that never holds."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
 
+from ..status import warn_at_caller
+from .constants import Known, apply_lazily, given, walk
 from .function import TracedFunction
-from .jaxprs import inlined
-
-
-class _Known(NamedTuple):
-    """A value that x and u do not affect, computed only if an index needs it."""
-
-    compute: Callable[[], Any]
-    reads_time: bool = False
-    reads_data: bool = False
 
 
 class _Lookup(NamedTuple):
+    """An index into one axis of an array. What is measured is its first and its last position."""
+
     name: str
     shape: tuple[int, ...]
     axis: int
+    reads_time: bool
     reads_data: bool
+
+    def find_mistake(self, first: np.ndarray, last: np.ndarray) -> str | None:
+        """A series that is too short is an error."""
+        length, horizon = self.shape[self.axis], len(first) - 1
+        outside = ((first < 0) | (last >= length))[:horizon]
+        if not outside.any():
+            return None
+        step = int(outside.argmax())
+        index = last[step] if last[step] >= length else first[step] - length
+        if self.reads_time:
+            raise ValueError(
+                f"{self.name} reads index {index} of an array of shape {self.shape} at "
+                f"t = {step}, but that axis has {length} entries: the series is too short for "
+                f"the horizon of {horizon}. JAX would repeat its last value in silence. "
+                "Lengthen the series, shorten the horizon, or index by t % length."
+            )
+        return (
+            f"{self.name} uses index {index} of an array of shape {self.shape}, but that axis has "
+            f"{length} entries, counted from 0. JAX reads the nearest entry instead, and skips a "
+            'write, so this solves another problem. If you mean that, pass mode="clip" to .at[].'
+        )
+
+
+class _TimeTest(NamedTuple):
+    """A comparison that reads t. What is measured is whether it holds."""
+
+    name: str
+    reads_data: bool
+
+    def find_mistake(self, holds: np.ndarray) -> str | None:
+        if holds[:-1].any() or not holds[-1]:
+            return None
+        horizon = len(holds) - 1
+        return (
+            f"{self.name} has a test that holds only at t == {horizon}, the horizon, but t runs "
+            f"from 0 to {horizon - 1}. Put what concerns the last state in terminal_loss, "
+            "terminal_inequality or terminal_equality."
+        )
 
 
 class IndexCheck:
-    """Evaluates every index that follows from t, at every step."""
+    """Evaluates every index and test that x and u do not affect, at every step and one more."""
 
     def __init__(self, functions: dict[str, TracedFunction], horizon: int):
         self._functions, self._horizon = functions, horizon
-        self._lookups: list[_Lookup] = []
-        self._extremes = jax.jit(jax.vmap(self._indices, (None, None, 0)))
+        self._checks: list[_Lookup | _TimeTest] = []
+        self._measure = jax.jit(jax.vmap(self._measure_step, (None, None, 0)))
         self._settled = False
 
     def __call__(self, consts: dict[str, list[Any]], params: Sequence[Any]) -> None:
@@ -45,94 +79,71 @@ class IndexCheck:
             lambda leaf: None if isinstance(leaf, jax.core.Tracer) else leaf, (consts, list(params))
         )
         with jax.core.eval_context():
-            extremes = self._extremes(*known, np.arange(self._horizon, dtype=np.int32))
-        for position, (first, last) in extremes.items():
-            lookup, first, last = self._lookups[position], np.asarray(first), np.asarray(last)
-            length = lookup.shape[lookup.axis]
-            outside = (first < 0) | (last >= length)
-            if outside.any():
-                step = int(outside.argmax())
-                index = last[step] if last[step] >= length else first[step] - length
-                raise ValueError(
-                    f"{lookup.name} reads index {index} of an array of shape {lookup.shape} at "
-                    f"t = {step}, but that axis has {length} entries: the series is too short for "
-                    f"the horizon of {self._horizon}. JAX would repeat its last value in silence. "
-                    "Lengthen the series, shorten the horizon, or index by t % length."
-                )
+            measured = self._measure(*known, np.arange(self._horizon + 1, dtype=np.int32))
+        found = (
+            self._checks[position].find_mistake(*map(np.asarray, values))
+            for position, values in measured.items()
+        )
+        mistakes = dict.fromkeys(filter(None, found))
+        for mistake in mistakes:
+            warn_at_caller(mistake)
         complete = len(jax.tree.leaves(known)) == len(jax.tree.leaves((consts, list(params))))
-        self._settled = complete and not any(lookup.reads_data for lookup in self._lookups)
+        may_change = any(check.reads_data for check in self._checks)
+        self._settled = complete and not may_change and not mistakes
 
-    def _indices(self, consts: Any, params: Any, t: Array) -> dict[int, tuple[Array, Array]]:
-        found: dict[int, tuple[Array, Array]] = {}
+    def _measure_step(self, consts: Any, params: Any, t: Array) -> dict[int, tuple[Any, ...]]:
+        found: dict[int, tuple[Any, ...]] = {}
+
+        def visit(name: str, equation: Any, operands: Sequence[Any]) -> None:
+            for check, values in _find_checks(name, equation, operands):
+                found[len(self._checks)] = values
+                self._checks.append(check)
+
         for name, function in self._functions.items():
-
-            def note(shape: Any, axis: int, size: int, index: _Known, name: str = name) -> None:
-                value = index.compute()
-                found[len(self._lookups)] = value.min(), value.max() + size - 1
-                self._lookups.append(_Lookup(name, shape, axis, index.reads_data))
-
-            inputs = [_given(leaf, reads_data=True) for leaf in params]
-            inputs += [None, None, _given(t, reads_time=True)]
-            closed_over = [_given(leaf, reads_data=True) for leaf in consts[name]]
-            _walk(function.jaxpr, closed_over, inputs, note)
+            inputs = [given(leaf, reads_data=True) for leaf in params]
+            inputs += [None, None, given(t, reads_time=True)]
+            closed_over = [given(leaf, reads_data=True) for leaf in consts[name]]
+            walk(function.jaxpr, closed_over, inputs, functools.partial(visit, name))
         return found
 
 
-def _given(value: Any, **reads: bool) -> _Known | None:
-    return None if value is None else _Known(lambda: value, **reads)
+def _find_checks(name: str, equation: Any, operands: Sequence[Any]) -> Iterator[tuple[Any, Any]]:
+    if equation.primitive.name in ("eq", "ge", "gt") and None not in operands:
+        test = apply_lazily(equation, operands)
+        # A switch that the data put at the horizon may well mean "never".
+        if test.reads_time and (equation.primitive.name == "eq" or not test.reads_data):
+            yield _TimeTest(name, test.reads_data), (test.compute().any(),)
+    for axis, (start, size) in _find_starts(equation, operands).items():
+        if start is None or not equation.outvars[0].aval.size:
+            continue
+        if start.reads_data and not start.reads_time and operands[0] is not None:
+            continue  # Data that picks from data would have to be checked at every call.
+        value, shape = start.compute(), equation.invars[0].aval.shape
+        value = value if isinstance(value, jax.Array) else np.asarray(value)
+        first, last = value.min(), value.max() + size - 1
+        if isinstance(value, jax.Array) or first < 0 or last >= shape[axis]:
+            yield _Lookup(name, shape, axis, start.reads_time, start.reads_data), (first, last)
 
 
-def _walk(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], note: Any) -> list[Any]:
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *inputs), strict=True))
-
-    def read(atom: Any) -> _Known | None:
-        return _given(atom.val) if isinstance(atom, Literal) else known.get(atom)
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        _note_lookups(equation, operands, note)
-        if (inner := inlined(equation)) is not None:
-            outputs = _walk(inner.jaxpr, [_given(leaf) for leaf in inner.consts], operands, note)
-            known.update(zip(equation.outvars, outputs, strict=True))
-        elif None not in operands and _is_plain(equation):
-            known[equation.outvars[0]] = _deferred(equation, operands)
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def _is_plain(equation: Any) -> bool:
-    return not equation.primitive.multiple_results and not list(jaxprs_in_params(equation.params))
-
-
-def _deferred(equation: Any, operands: Sequence[Any]) -> _Known:
-    result: list[Any] = []
-
-    def compute() -> Any:
-        if not result:
-            values = [operand.compute() for operand in operands]
-            result.append(equation.primitive.bind(*values, **equation.params))
-        return result[0]
-
-    return _Known(
-        compute,
-        any(operand.reads_time for operand in operands),
-        any(operand.reads_data for operand in operands),
-    )
-
-
-def _note_lookups(equation: Any, operands: Sequence[Any], note: Any) -> None:
+def _find_starts(equation: Any, operands: Sequence[Any]) -> dict[int, tuple[Known | None, int]]:
+    """By axis: where a read or a write starts, and how many entries it takes."""
     kind, options = equation.primitive.name, equation.params
     if kind == "dynamic_slice":
-        starts = dict(enumerate(operands[1:]))
-    elif kind == "gather" and options["mode"] != lax.GatherScatterMode.CLIP and operands[1]:
+        return dict(enumerate(zip(operands[1:], options["slice_sizes"], strict=True)))
+    if kind != "gather" and not kind.startswith("scatter"):
+        return {}
+    if (rows := operands[1]) is None or options["mode"] == lax.GatherScatterMode.CLIP:
+        return {}
+    if kind == "gather":
         if options["fill_value"] is not None and not np.isnan(options["fill_value"]):
-            return  # The user chose what lies past the end.
-        rows = operands[1]
-        starts = {
-            axis: rows._replace(compute=lambda i=i: jnp.asarray(rows.compute())[..., i])
-            for i, axis in enumerate(options["dimension_numbers"].start_index_map)
-        }
+            return {}  # The user chose what lies past the end.
+        axes, sizes = options["dimension_numbers"].start_index_map, options["slice_sizes"]
     else:
-        return
-    for axis, start in starts.items():
-        if start is not None and start.reads_time and equation.outvars[0].aval.size:
-            note(equation.invars[0].aval.shape, axis, options["slice_sizes"][axis], start)
+        if rows.reads_time or equation.invars[1].aval.ndim > 1:
+            return {}  # Such writes are often dropped on purpose, as by `segment_sum`.
+        axes = options["dimension_numbers"].scatter_dims_to_operand_dims
+        sizes = dict.fromkeys(axes, 1)
+    return {
+        axis: (rows._replace(compute=lambda i=i: jnp.asarray(rows.compute())[..., i]), sizes[axis])
+        for i, axis in enumerate(axes)
+    }

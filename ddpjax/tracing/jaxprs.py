@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 def inlined(equation: Any) -> Any:
@@ -35,7 +35,7 @@ def fingerprint(jaxpr: Any) -> Hashable:
             tuple(
                 (key, _parameter(value))
                 for key, value in equation.params.items()
-                if key == "call_jaxpr" or equation.primitive.name not in _CUSTOM_RULES
+                if key == "call_jaxpr" or equation.primitive.name not in CUSTOM_RULES
             ),
         )
         for equation in jaxpr.eqns
@@ -55,10 +55,10 @@ def _contents(array: Any) -> Hashable:
     return values.dtype, values.shape, values.tobytes()
 
 
-def has_custom_rule(jaxpr: Any) -> bool:
+def has_primitive(jaxpr: Any, names: Sequence[str]) -> bool:
     return any(
-        equation.primitive.name in _CUSTOM_RULES
-        or any(map(has_custom_rule, jaxprs_in_params(equation.params)))
+        equation.primitive.name in names
+        or any(has_primitive(inner, names) for inner in jaxprs_in_params(equation.params))
         for equation in jaxpr.eqns
     )
 

@@ -13,7 +13,7 @@ from ...flat.program import Program
 from ...numerics.box import Box
 from ...numerics.shapes import Controls, Flag, Trajectory
 from ...solution import Residuals
-from ...status import RUNNING
+from ...status import RUNNING, Cause
 from .. import scaling
 from ..base import Guess, Method, Result, Stopping, UnsupportedProblem, empty_history
 from .descent import Descent
@@ -46,6 +46,7 @@ class ActiveSet(Method):
     second_order: bool = True
     gamma: float | None = None
     reachable: tuple[Any, Any, Any] | None = None
+    cause_of_stall = Cause.ACTIVE_SET
 
     def __post_init__(self) -> None:
         if self.gamma is not None and not 0 < self.gamma < math.inf:
@@ -92,6 +93,7 @@ def _find_start(
         scale,
         scaling.loss_unit(box, scale, *map(program.gradient, points)),
         zero,
+        w,
     )
     return stages, w[:-1, n : n + m], plan, feasible, unsolved
 

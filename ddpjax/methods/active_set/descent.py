@@ -93,6 +93,7 @@ class Descent:
         history = record(result.history, result.iterations, now.objective, now.residuals)
         result = result._replace(
             point=point,
+            last_w=point.w,
             objective=now.objective,
             residuals=now.residuals,
             history=history,
@@ -111,9 +112,14 @@ class Descent:
         result, now, finite = self.measure(state.result._replace(gains=gains), point)
         n, eps = self.stages.program.n, float(jnp.finfo(shift.dtype).eps)
         longest = (jnp.abs(state.plan[:, n:]) / self.stages.scale[None, n:]).max()
+        stationary, curves_down = sound & (now.error <= tol), shift > DESCENT.first_shift
+        # A shift that was carried over may be more than is needed, so sweep again without it.
+        again = stationary & curves_down & (state.shift + state.last_shift > 0)
         status = first_true(
             (~finite, Status.NON_FINITE),
-            (sound & (now.error <= tol), Status.CONVERGED),
+            (again, RUNNING),
+            (stationary & curves_down, Status.STALLED),
+            (stationary, Status.CONVERGED),
             (longest > eps**-CERTIFICATES.divergence_exponent, Status.UNBOUNDED),
             (~sound | (state.idle >= DESCENT.patience), Status.STALLED),
             (result.iterations >= self.stopping.max_iterations, Status.MAX_ITERATIONS),
@@ -128,7 +134,7 @@ class Descent:
         improving = now.error < DESCENT.improvement * state.best_error
         closing = improving & (now.error < DESCENT.near_optimum * eps**0.5)
         ceiling = now.objective + jnp.where(closing, rounding, -rounding)
-        plan, objective = self._search(state.plan, sweep, ceiling, status == RUNNING)
+        plan, objective = self._search(state.plan, sweep, ceiling, (status == RUNNING) & ~again)
         moved = objective <= ceiling
         # Where state limits couple the steps, the end is a zigzag that gains next to nothing.
         slight = (
@@ -137,7 +143,7 @@ class Descent:
             else tol
         )
         idle = (now.objective - objective < slight * now.scales.loss) & ~improving
-        return _State(
+        after = _State(
             select(moved, plan, state.plan),
             result._replace(status=status, iterations=result.iterations + moved),
             jnp.where(moved, 0, jnp.maximum(DESCENT.failed_increase * shift, DESCENT.failed_shift)),
@@ -150,6 +156,7 @@ class Descent:
             ),
             status == RUNNING,
         )
+        return select(again, state._replace(shift=0 * shift, last_shift=0 * shift), after)
 
     def _linear_curvature(self, plan: Trajectory) -> Array:
         """The paper's |c| / (γ − p̄), which makes a linear loss c·p strictly convex."""

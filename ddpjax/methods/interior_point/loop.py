@@ -71,4 +71,5 @@ def _build_result(setup: Setup, topology: Topology, last: Iterate) -> Result:
         setup.first.scale,
         setup.first.loss_unit,
         last.loss_scale,
+        w,
     )
