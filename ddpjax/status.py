@@ -37,7 +37,7 @@ def is_solved(status: Any) -> Any:
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The plan is a local minimum: the optimality conditions hold to the tolerance.",
+    Status.CONVERGED: "The plan is a local minimum, to within the tolerance.",
     Status.MAX_ITERATIONS: (
         "The iteration limit came first. Raise max_iterations, or pass this solution as the "
         "next guess."

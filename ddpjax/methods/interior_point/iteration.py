@@ -48,6 +48,7 @@ class Setup:
     stopping: Stopping
     until_feasible: Flag | None
     smoothing: float = dataclasses.field(metadata={"static": True})
+    warm: bool = dataclasses.field(metadata={"static": True})
 
     def least_barrier(self, local: Linearisation) -> Scalar:
         if self.smoothing:

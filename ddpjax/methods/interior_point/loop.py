@@ -35,7 +35,9 @@ def run(
     if guess.warm is not None:
         warm = guess.warm._replace(w=plan)
         first, steps = warm_start.find_start(program, box, warm, first, stopping.tol)
-    setup = Setup(program.traits, box, first, stopping, until_feasible, smoothing)
+    setup = Setup(
+        program.traits, box, first, stopping, until_feasible, smoothing, guess.warm is not None
+    )
     state = _first_state(program.shapes, setup)
     if steps is not None and not smoothing:
         state = nonlinear.from_warm_start(state, steps)
@@ -43,7 +45,7 @@ def run(
         state = state._replace(iterate=normal_equations.run(program, setup, state.iterate, verbose))
     advance = functools.partial(_variant(setup).advance, program, setup, verbose=verbose)
     last = control_flow.while_loop(lambda state: state.iterate.running, advance, state)
-    return _build_result(setup, program.topology, last.iterate)
+    return _build_result(setup, program.topology, last)
 
 
 def _variant(setup: Setup) -> ModuleType:
@@ -57,9 +59,12 @@ def _first_state(shapes: Shapes, setup: Setup) -> Any:
 
 
 @compiled_lightly
-def _build_result(setup: Setup, topology: Topology, last: Iterate) -> Result:
-    objective, *residuals = last.history[last.iteration]
-    w, y, z = last.point
+def _build_result(setup: Setup, topology: Topology, state: Any) -> Result:
+    last: Iterate = state.iterate
+    point, iteration = last.point, last.iteration
+    if not setup.traits.linear:
+        point, iteration = state.best.choose(last)
+    (w, y, z), (objective, *residuals) = point, last.history[iteration]
     return Result(
         Point(w, y, z if len(z) else jnp.zeros_like(setup.box.bounds)),
         objective,
@@ -71,5 +76,5 @@ def _build_result(setup: Setup, topology: Topology, last: Iterate) -> Result:
         setup.first.scale,
         setup.first.loss_unit,
         last.loss_scale,
-        w,
+        last.point.w,
     )

@@ -12,7 +12,7 @@ from ....numerics.newton import Expansion
 from ....numerics.shapes import Flag, Scalar, Sides
 from ....status import Status
 from ...base import print_iteration
-from ...optimality import Optimality
+from ...optimality import Optimality, is_finite
 from .. import warm_start
 from ..certificates import diverges
 from ..direction import Linearisation
@@ -20,6 +20,7 @@ from ..iteration import Iterate, Setup, examine, update_status
 from ..start import expand
 from ..warm_start import ActiveSetSteps
 from . import restoration
+from .best import Best, excess_violation
 from .restoration import Restoration
 from .safeguards import STRATEGIES, Safeguards
 from .step import take_regular_step
@@ -30,7 +31,6 @@ class NonlinearSettings(NamedTuple):
 
     most_failures: int = 8  # of the line search, in a row
     least_to_restore: float = 1e-5  # a smaller violation is not what blocks the search
-    unbounded_exponent: float = 0.25  # divergence counts at a violation below ε^exponent
     least_resumed_barrier: float = 0.1  # after restoration, in units of loss, as at the start
     funnel: float = 0.5  # of the violation that restoration began from
     least_funnel: float = 1e-3  # for each step; the barrier that resumes needs room to move
@@ -45,6 +45,7 @@ class State(NamedTuple):
     guards: Safeguards
     restoration: Restoration
     loss_weight: Scalar  # in the Hessian: 0 in restoration
+    best: Best
     active_set: ActiveSetSteps | None = None
 
 
@@ -59,7 +60,8 @@ class _NextStep(NamedTuple):
 
 def first_state(setup: Setup, iterate: Iterate) -> State:
     zero = jnp.zeros_like(setup.first.barrier)
-    return State(iterate, Safeguards.first(setup.first.barrier), Restoration.idle(zero), zero + 1)
+    guards = Safeguards.first(setup.first.barrier)
+    return State(iterate, guards, Restoration.idle(zero), zero + 1, Best.none(iterate.point))
 
 
 def from_warm_start(state: State, steps: ActiveSetSteps) -> State:
@@ -81,7 +83,7 @@ def advance(program: Program, setup: Setup, state: State, verbose: bool) -> Stat
     def iterate_once(state: State) -> tuple[State, Any, Flag]:
         point = state.iterate.point
         expansion = expand(program, point.w, point.y, state.loss_weight)
-        iterate, measures, following, goes_on = _choose_step(setup, state, expansion)
+        iterate, best, measures, following, goes_on = _choose_step(setup, state, expansion)
         if verbose:
             print_iteration(iterate.history, iterate.iteration)
         local = Linearisation(setup.box, point, expansion, *measures)
@@ -90,7 +92,7 @@ def advance(program: Program, setup: Setup, state: State, verbose: bool) -> Stat
             lambda: take_regular_step(program, setup, iterate, local, state.guards),
             lambda: (iterate, state.guards),
         )
-        state = state._replace(iterate=iterate, guards=guards)
+        state = state._replace(iterate=iterate, guards=guards, best=best)
         return state, (expansion, measures, following), goes_on
 
     state, (expansion, measures, following) = control_flow.do_while(iterate_once, state)
@@ -116,20 +118,25 @@ def _take_rare_step(
 @compiled
 def _choose_step(
     setup: Setup, state: State, expansion: Expansion
-) -> tuple[Iterate, tuple[Sides, Sides, Optimality], _NextStep, Flag]:
+) -> tuple[Iterate, Best, tuple[Sides, Sides, Optimality], _NextStep, Flag]:
     """The examined iterate, its measures, the kind of step, and whether the inner loop goes on."""
     iterate, local = examine(setup, state.iterate, expansion)
     guards, rescue, violation = state.guards, state.restoration, local.optimality.residuals.primal
     diverging = diverges(local, setup.first, iterate.history[0, 0] - local.optimality.objective)
-    nearly_feasible = violation < jnp.finfo(violation.dtype).eps ** NONLINEAR.unbounded_exponent
+    # An earlier solution is often the nearest to feasible, but to return it would undo the solve.
+    eligible = is_finite(expansion) & ((iterate.iteration > 0) | (not setup.warm))
+    best = state.best.update(local, iterate.iteration, eligible)
+    met_feasible = (best.violation == 0) & (not setup.traits.linear_constraints)
     iterate = update_status(
         setup,
         iterate,
         local,
         seeking_feasibility=rescue.active,
-        infeasible=rescue.infeasible,
-        unbounded=diverging & nearly_feasible,
-        stuck=rescue.stuck | (guards.failures > NONLINEAR.most_failures),
+        infeasible=rescue.infeasible & ~met_feasible,
+        unbounded=diverging & (excess_violation(local) == 0),
+        stuck=rescue.stuck
+        | rescue.infeasible & met_feasible
+        | (guards.failures > NONLINEAR.most_failures),
     )
     on_active_set = iterate.running & (state.active_set is not None and state.active_set.left > 0)
     violated = violation > jnp.maximum(setup.stopping.tol, NONLINEAR.least_to_restore)
@@ -143,7 +150,7 @@ def _choose_step(
     restart &= not setup.traits.linear_constraints
     regular = ~(restart | on_active_set | restoring | (iterate.status == Status.NON_FINITE))
     following = _NextStep(restart, on_active_set, restoring & iterate.running, regular)
-    return iterate, local[3:], following, regular & iterate.running
+    return iterate, best, local[3:], following, regular & iterate.running
 
 
 @compiled
@@ -168,6 +175,7 @@ def _update_after_restoration(
         free=jnp.bool_(False),
         funnel=jnp.minimum(state.guards.funnel, funnel),
         strategy=state.guards.strategy,
+        saddle=state.guards.saddle,
     )
     return state._replace(
         iterate=state.iterate._replace(point=point, shift=0 * loss, no_interior=jnp.bool_(False)),
@@ -183,4 +191,4 @@ def _restart(setup: Setup, state: State) -> State:
     last, fresh = state.iterate, Iterate.first(setup, n, m)
     again = first_state(setup, fresh._replace(iteration=last.iteration, history=last.history))
     guards = again.guards._replace(strategy=state.guards.strategy + 1)
-    return again._replace(guards=guards, active_set=state.active_set)
+    return again._replace(guards=guards, best=state.best, active_set=state.active_set)

@@ -53,12 +53,15 @@ class Safeguards(NamedTuple):
     funnel: Scalar  # the most violation that a step may bring back (Gould and Toint 2010)
     strategy: Count
     log_barrier: Scalar  # at the iterate, where the last search found it; else NaN
+    saddle: Scalar  # the objective at the last one that was left
 
     @classmethod
     def first(cls, barrier: Scalar) -> "Safeguards":
         none, zero, yes = jnp.int32(0), jnp.zeros_like(barrier), jnp.bool_(True)
         endless, unknown, empty = zero + jnp.inf, zero + jnp.nan, Filter.empty(barrier)
-        return cls(barrier, yes, empty, none, none, endless, none, zero, endless, none, unknown)
+        return cls(
+            barrier, yes, empty, none, none, endless, none, zero, endless, none, unknown, endless
+        )
 
     @property
     def dual_regularisation(self) -> Scalar:

@@ -13,11 +13,12 @@ from ....numerics.box import fraction_to_boundary
 from ....numerics.newton import System
 from ....numerics.reductions import total
 from ....numerics.shapes import Flag, Scalar, Sides, Variables
+from ....status import RUNNING, Status, is_solved
 from ..direction import CORRECTOR_MARGIN, Direction, Linearisation, factorise, solve_direction
 from ..inertia import INERTIA, correct_inertia
 from ..iteration import Iterate, Setup
 from ..no_interior import multipliers_diverge, residual_target
-from . import barrier, line_search
+from . import barrier, line_search, saddle
 from .barrier import BARRIER
 from .line_search import Criteria, Search, Subproblem
 from .safeguards import SAFEGUARDS, Safeguards
@@ -29,14 +30,15 @@ class _Factorised(NamedTuple):
     free: Flag  # whether μ is chosen in the free mode
     affine: Direction  # a blank for the predictor
     no_targets: Sides
+    may_be_saddle: Flag
 
 
 def take_regular_step(
     program: Program, setup: Setup, iterate: Iterate, local: Linearisation, guards: Safeguards
 ) -> tuple[Iterate, Safeguards]:
-    """The last iterate is only factorised, for the gains."""
+    """The last iterate is factorised too, for the gains and to tell a minimum from a saddle."""
     iterate, factorised = _factorise_convex(setup, iterate, local, guards)
-    system, shift, free, blank, no_targets = factorised
+    system, shift, free, blank, no_targets, may_be_saddle = factorised
 
     def predictor() -> Direction:
         return solve_direction(local, system, no_targets, local.expansion.residuals)
@@ -52,7 +54,14 @@ def take_regular_step(
         point, after = _accept_step(local, guards, shift, free, criteria, search)
         return iterate._replace(point=point, no_interior=no_interior), after
 
-    return control_flow.cond(iterate.running, move, lambda: (iterate, guards))
+    def finish() -> tuple[Iterate, Safeguards]:
+        return control_flow.when(
+            may_be_saddle,
+            lambda last: _leave_saddle(setup, local, system, shift, *last),
+            (iterate, guards),
+        )
+
+    return control_flow.cond(iterate.running, move, finish)
 
 
 def _metric(setup: Setup, local: Linearisation) -> Variables:
@@ -72,10 +81,12 @@ def _factorise_convex(
     first = jnp.maximum(jnp.where(guards.blocked, raised, 0), guards.damping * local.loss)
     regularisation = guards.dual_regularisation * local.optimality.residuals.primal
     metric = _metric(setup, local)
+    # At a stationary point the shift measures the curvature, so it rises from next to nothing.
+    stationary, flat = is_solved(iterate.status), saddle.flat_curvature(local)
     system, shift = correct_inertia(
         lambda shift: factorise(local, shift, dual_regularisation=regularisation, metric=metric),
-        first,
-        iterate.shift,
+        jnp.where(stationary, 0, first),
+        jnp.where(stationary, flat, iterate.shift),
         local.loss,
     )
     iterate = iterate._replace(
@@ -83,7 +94,38 @@ def _factorise_convex(
         shift=jnp.where(shift > 0, shift, iterate.shift),
     )
     free, blank = guards.free & (shift == 0), Direction.zero(local.point)
-    return iterate, _Factorised(system, shift, free, blank, blank.step.z)
+    # If the way out of the last one led no lower, its curvature came from degenerate multipliers.
+    may_be_saddle = (
+        stationary & (shift > flat) & (local.optimality.objective < guards.saddle - flat)
+    )
+    if setup.until_feasible is not None:
+        may_be_saddle &= ~setup.until_feasible
+    return iterate, _Factorised(system, shift, free, blank, blank.step.z, may_be_saddle)
+
+
+@compiled
+def _leave_saddle(
+    setup: Setup,
+    local: Linearisation,
+    system: System,
+    shift: Scalar,
+    iterate: Iterate,
+    guards: Safeguards,
+) -> tuple[Iterate, Safeguards]:
+    found, point, decrease = saddle.find_exit(local, system, shift, _metric(setup, local))
+    # With this μ the barrier's terms together weigh as much as the step gains.
+    mu = jnp.clip(decrease / local.box.total, setup.least_barrier(local), setup.first.barrier)
+    running = iterate.iteration < setup.stopping.max_iterations
+    resumed = iterate._replace(
+        point=point,
+        status=jnp.where(running, jnp.int32(RUNNING), jnp.int32(Status.MAX_ITERATIONS)),
+        running=running,
+        best_error=iterate.best_error + jnp.inf,
+    )
+    afresh = Safeguards.first(mu)._replace(
+        free=jnp.bool_(False), strategy=guards.strategy, saddle=local.optimality.objective
+    )
+    return select(found, (resumed, afresh), (iterate, guards))
 
 
 @compiled
