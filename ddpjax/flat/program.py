@@ -129,6 +129,8 @@ class Program(Form):
     stated: tuple[str, ...] = dataclasses.field(metadata={"static": True})  # fields of `Problem`
     consts: dict[str, list[Array]]
     params: list[Array]
+    # Whether the Hessian is that of the loss alone.
+    gauss_newton: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def rows(self) -> dict[str, slice]:
@@ -257,6 +259,8 @@ class Program(Form):
         curved = {name for name, f in self.blueprint.functions.items() if not f.is_affine}
         if not curved:
             return None
+        if self.gauss_newton:
+            curved &= {"loss", "terminal_loss"}
 
         def lagrangian(terminal: bool, v: Array, t: Array, y: Array) -> Array:
             total = jnp.zeros((), self.dtype)

@@ -1,6 +1,6 @@
 """Evidence that a problem has no optimum."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -15,6 +15,7 @@ class CertificateSettings(NamedTuple):
     """Empirical: margins wide enough that rounding alone never makes a certificate."""
 
     farkas_margin: float = 0.1  # the share of the violation that no move can remove
+    farkas_reach: float = 1e-2  # in sizes / √ε: how far off a feasible point must be ruled out
     ray_descent: float = 30.0  # in √ε: how far the fall along a ray must exceed its error
     stagnant_ray_error: float = 1e-2
     divergence_exponent: float = 0.7  # controls beyond ε^−exponent of their scale have diverged
@@ -22,6 +23,11 @@ class CertificateSettings(NamedTuple):
 
 
 CERTIFICATES = CertificateSettings()
+
+
+def global_reach(dtype: Any) -> float:
+    """In sizes. Under linear constraints, a proof that holds so far counts as a certificate."""
+    return CERTIFICATES.farkas_reach / float(jnp.finfo(dtype).eps) ** 0.5
 
 
 def proves_infeasible(local: Linearisation, y: Constraints, reach: float, tol: Scalar) -> Flag:

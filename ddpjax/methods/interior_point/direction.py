@@ -65,7 +65,7 @@ def factorise(
     local: Linearisation,
     shift: Scalar,
     softness: Constraints | None = None,
-    dual_regularisation: Scalar | None = None,
+    dual_regularisation: Variables | None = None,
     metric: Variables | None = None,
 ) -> System:
     """The Newton system, for Riccati sweeps."""
@@ -77,7 +77,7 @@ def factorise(
 def build_diagonal(
     local: Linearisation,
     shift: Scalar,
-    dual_regularisation: Scalar | None = None,
+    dual_regularisation: Variables | None = None,
     metric: Variables | None = None,
 ) -> tuple[Variables, DualRegularisation | None]:
     """The system's diagonal, with `shift` (δ_w) more curvature, in loss per size squared.

@@ -17,6 +17,7 @@ from ...status import RUNNING, Status
 from .. import optimality
 from ..base import Stopping, empty_history, first_true, record
 from .direction import Linearisation
+from .options import Options
 from .start import Start
 
 
@@ -47,12 +48,12 @@ class Setup:
     first: Start
     stopping: Stopping
     until_feasible: Flag | None
-    smoothing: float = dataclasses.field(metadata={"static": True})
+    options: Options = dataclasses.field(metadata={"static": True})
     warm: bool = dataclasses.field(metadata={"static": True})
 
     def least_barrier(self, local: Linearisation) -> Scalar:
-        if self.smoothing:
-            return jnp.asarray(self.smoothing, local.loss.dtype)
+        if self.options.smoothing:
+            return jnp.asarray(self.options.smoothing, local.loss.dtype)
         bounds_a_step = jnp.maximum(self.box.total / len(local.point.w), 1)
         return PROGRESS.least_barrier * self.stopping.tol * local.loss / bounds_a_step
 
@@ -96,9 +97,9 @@ def examine(setup: Setup, iterate: Iterate, expansion: Expansion) -> tuple[Itera
     box, point, iteration = setup.box, iterate.point, iterate.iteration + 1
     now = optimality.measure(expansion, point, box, setup.first.scale, setup.first.loss_unit)
     distances = box.distances(point.w)
-    if setup.smoothing:
-        off_centre = jnp.where(box.present, distances * point.z - setup.smoothing, 0)
-        error = largest(jnp.abs(off_centre)) / jnp.maximum(setup.smoothing, now.scales.loss)
+    if smoothing := setup.options.smoothing:
+        off_centre = jnp.where(box.present, distances * point.z - smoothing, 0)
+        error = largest(jnp.abs(off_centre)) / jnp.maximum(smoothing, now.scales.loss)
         now = now._replace(residuals=now.residuals._replace(complementarity=error))
     improved = now.error < PROGRESS.improvement * iterate.best_error
     iterate = iterate._replace(
@@ -135,7 +136,7 @@ def update_status(
         (~optimality.is_finite(local.expansion), Status.NON_FINITE),
         (
             (now.error <= tol) & ~seeking_feasibility,
-            Status.SMOOTHED if setup.smoothing else Status.CONVERGED,
+            Status.SMOOTHED if setup.options.smoothing else Status.CONVERGED,
         ),
         (enough & feasible, Status.CONVERGED),
         (infeasible & ~feasible, Status.INFEASIBLE),

@@ -14,7 +14,7 @@ from ...numerics.newton import System
 from ...numerics.reductions import all_finite
 from ...numerics.shapes import Constraints, Count, Flag, Scalar, Sides
 from ..base import print_iteration
-from .certificates import is_ray, proves_infeasible
+from .certificates import global_reach, is_ray, proves_infeasible
 from .direction import (
     CORRECTOR_MARGIN,
     Direction,
@@ -38,7 +38,6 @@ class LinearSettings(NamedTuple):
     least_fraction: float = 0.99  # η, which nears 1 as σ nears 0
     most_fraction: float = 0.9999
     short_predictor: float = 1e-2  # α_p · α_d; a safeguard as in Salahi, Peng and Terlaky (2007)
-    farkas_reach: float = 1e-2  # in sizes / √ε: how far off a feasible point must be ruled out
     first_shift_ulps: float = 1e3
     shift_increase: float = 100.0
     shift_decrease: float = 1 / 3
@@ -78,7 +77,7 @@ def _iterate(program: Form, setup: Setup, state: State) -> State:
         iterate,
         local,
         seeking_feasibility=found_ray,
-        infeasible=proves_infeasible(local, local.point.y, LINEAR.farkas_reach / eps**0.5, tol),
+        infeasible=proves_infeasible(local, local.point.y, global_reach(tol.dtype), tol),
         unbounded=found_ray & (residuals.primal <= tol),
         stuck=False,
     )

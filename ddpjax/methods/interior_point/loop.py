@@ -19,27 +19,32 @@ from ..base import Guess, Result, Stopping
 from . import linear, normal_equations, warm_start
 from .iteration import Iterate, Setup
 from .nonlinear import iteration as nonlinear
-from .start import find_start
+from .options import Options
+from .start import find_start, with_barrier
+
+_DEFAULTS = Options()
 
 
 def run(
     program: Form,
     guess: Guess,
     stopping: Stopping,
-    smoothing: float = 0.0,
+    options: Options = _DEFAULTS,
     until_feasible: Flag | None = None,
     verbose: bool = False,
 ) -> Result:
     box, plan, first = find_start(program, guess)
+    if options.first_barrier is not None:
+        first = with_barrier(box, first, options.first_barrier)
     steps = None
     if guess.warm is not None:
         warm = guess.warm._replace(w=plan)
         first, steps = warm_start.find_start(program, box, warm, first, stopping.tol)
     setup = Setup(
-        program.traits, box, first, stopping, until_feasible, smoothing, guess.warm is not None
+        program.traits, box, first, stopping, until_feasible, options, guess.warm is not None
     )
     state = _first_state(program.shapes, setup)
-    if steps is not None and not smoothing:
+    if steps is not None and not options.smoothing:
         state = nonlinear.from_warm_start(state, steps)
     if isinstance(program, AffineProgram) and normal_equations.are_faster(program):
         state = state._replace(iterate=normal_equations.run(program, setup, state.iterate, verbose))

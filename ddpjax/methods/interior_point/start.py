@@ -98,3 +98,11 @@ def _build_start(
     barrier = settings.barrier * loss_unit
     point = Point(w, jnp.zeros_like(residuals), box.central(barrier, box.distances(w)))
     return Start(point, residuals, scale, loss_unit, barrier)
+
+
+@compiled_lightly
+def with_barrier(box: Box, start: Start, barrier: float) -> Start:
+    w = start.point.w
+    chosen = jnp.asarray(barrier, w.dtype)
+    point = start.point._replace(z=box.central(chosen, box.distances(w)))
+    return start._replace(point=point, barrier=chosen)

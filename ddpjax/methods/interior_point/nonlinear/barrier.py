@@ -9,12 +9,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ....numerics.reductions import largest
-from ....numerics.shapes import Flag, Scalar, Sides
+from ....numerics.shapes import Scalar, Sides
 from ..direction import Direction, Linearisation, mehrotra_barrier, second_order_term
 
 
 class BarrierSettings(NamedTuple):
-    """Wächter and Biegler (2006), section 2.1, in units of one step's loss; then ours."""
+    """Wächter and Biegler (2006), section 2.1, in units of one step's loss.
+
+    Those with no symbol are empirical: they take the fewest iterations on `benchmarks.speed`.
+    """
 
     tolerance: float = 10.0  # κ_ε
     decrease: float = 0.2  # κ_μ
@@ -28,9 +31,6 @@ class BarrierSettings(NamedTuple):
     least_decrease: float = 0.5  # where that floor applies
     full_step: float = 0.2  # the shortest that keeps the free mode
     of_reached: float = 0.8  # as IPOPT sets μ on leaving the free mode
-    blocked_step: float = 0.1  # a step cut to this by the bounds raises μ
-    blocked_increase: float = 2.0
-    most_raised: float = 1.0
     # For `corrector`: 8 leaves 1/64 of a degenerate product, and 12 would leave none.
     degenerate_weight: float = 8.0
     end_game: float = 1e-2  # the duality measure below which that applies
@@ -79,21 +79,3 @@ def _infeasibility(local: Linearisation) -> Scalar:
 def fraction(local: Linearisation, barrier: Scalar) -> Scalar:
     """τ."""
     return jnp.clip(1 - barrier / local.loss, BARRIER.least_fraction, BARRIER.most_fraction)
-
-
-def adjust_after_step(
-    local: Linearisation,
-    barrier: Scalar,
-    was_free: Flag,
-    reached: Scalar,
-    length: Scalar,
-    unshortened: Flag,
-) -> Scalar:
-    """μ for the monotone mode, after a step to the duality measure `reached`."""
-    barrier = jnp.where(was_free, jnp.maximum(barrier, BARRIER.of_reached * reached), barrier)
-    # Iterates that creep along the bounds need more room.
-    blocked = (
-        unshortened & (length < BARRIER.blocked_step) & (local.optimality.residuals.primal < 1)
-    )
-    raised = jnp.minimum(BARRIER.blocked_increase * barrier, BARRIER.most_raised * local.loss)
-    return jnp.where(blocked, jnp.maximum(barrier, raised), barrier)

@@ -17,11 +17,12 @@ class FilterSettings(NamedTuple):
     objective_margin: float = 1e-8  # γ_φ, as in IPOPT
     armijo_factor: float = 1e-4  # η_φ
     small_violation: float = 1e-4  # θ_min
+    large_violation: float = 1e4  # θ_max, of the first violation
     violation_exponent: float = 1.1  # s_θ. Their s_φ is 2.3; ours is 1, which needs no unit
-    size: int = 32  # empirical: arrays cannot grow
-    stale_barrier: float = (
-        4.0  # empirical: they empty it at every change of μ, but ours moves often
-    )
+    size: int = 32  # arrays cannot grow, so a full filter lowers its ceiling instead
+    # The paper empties the filter at every change of μ. In the free mode that is every step, so
+    # here μ must change by this factor.
+    stale_barrier: float = 4.0
 
 
 FILTER = FilterSettings()

@@ -9,6 +9,7 @@ from ....execution.compilation import compiled
 from ....execution.control_flow import select
 from ....flat.program import Point, Program
 from ....numerics.newton import Expansion
+from ....numerics.reductions import total
 from ....numerics.shapes import Flag, Scalar, Sides
 from ....status import Status
 from ...base import print_iteration
@@ -19,15 +20,17 @@ from ..direction import Linearisation
 from ..iteration import Iterate, Setup, examine, update_status
 from ..start import expand
 from ..warm_start import ActiveSetSteps
-from . import restoration
+from . import restart, restoration
 from .best import Best, excess_violation
+from .filter import FILTER
+from .line_search import weights
 from .restoration import Restoration
-from .safeguards import STRATEGIES, Safeguards
+from .safeguards import Safeguards
 from .step import take_regular_step
 
 
 class NonlinearSettings(NamedTuple):
-    """Empirical."""
+    """Empirical: `benchmarks.robustness` solves the most cases with these."""
 
     most_failures: int = 8  # of the line search, in a row
     least_to_restore: float = 1e-5  # a smaller violation is not what blocks the search
@@ -60,7 +63,10 @@ class _NextStep(NamedTuple):
 
 def first_state(setup: Setup, iterate: Iterate) -> State:
     zero = jnp.zeros_like(setup.first.barrier)
-    guards = Safeguards.first(setup.first.barrier)
+    m, n = iterate.factor[1].shape[1:]
+    violation = total(jnp.abs(setup.first.residuals) * weights(setup, n, m))
+    funnel = FILTER.large_violation * jnp.maximum(violation, 1)
+    guards = Safeguards.first(setup.first.barrier, funnel)
     return State(iterate, guards, Restoration.idle(zero), zero + 1, Best.none(iterate.point))
 
 
@@ -112,7 +118,7 @@ def _take_rare_step(
             following.on_active_set, lambda state: _step_on_active_set(setup, state, local), state
         )
     state = control_flow.when(following.restoration, restore, state)
-    return control_flow.when(following.restart, lambda state: _restart(setup, state), state)
+    return control_flow.when(following.restart, lambda state: _restart(setup, state, local), state)
 
 
 @compiled
@@ -141,15 +147,12 @@ def _choose_step(
     on_active_set = iterate.running & (state.active_set is not None and state.active_set.left > 0)
     violated = violation > jnp.maximum(setup.stopping.tol, NONLINEAR.least_to_restore)
     restoring = rescue.active | (iterate.running & (guards.blocked | guards.stagnant) & violated)
-    # Under nonlinear constraints such an end may be only local, so try again by another path.
-    restart = (iterate.status == Status.INFEASIBLE) | (
-        (iterate.status == Status.STALLED) & violated
-    )
-    restart &= guards.strategy < len(STRATEGIES) - 1
-    restart &= iterate.iteration < NONLINEAR.latest_restart * setup.stopping.max_iterations
-    restart &= not setup.traits.linear_constraints
-    regular = ~(restart | on_active_set | restoring | (iterate.status == Status.NON_FINITE))
-    following = _NextStep(restart, on_active_set, restoring & iterate.running, regular)
+    again = (iterate.status == Status.INFEASIBLE) | ((iterate.status == Status.STALLED) & violated)
+    again &= guards.restarts < len(restart.STRATEGIES) - 1
+    again &= iterate.iteration < NONLINEAR.latest_restart * setup.stopping.max_iterations
+    again &= not setup.traits.linear_constraints
+    regular = ~(again | on_active_set | restoring | (iterate.status == Status.NON_FINITE))
+    following = _NextStep(again, on_active_set, restoring & iterate.running, regular)
     return iterate, best, local[3:], following, regular & iterate.running
 
 
@@ -171,12 +174,7 @@ def _update_after_restoration(
     z = setup.box.central(barrier, setup.box.distances(point.w))
     point = select(after.active, point, Point(point.w, jnp.zeros_like(point.y), z))
     funnel = jnp.maximum(NONLINEAR.funnel * after.violation, NONLINEAR.least_funnel * len(point.w))
-    guards = Safeguards.first(barrier)._replace(
-        free=jnp.bool_(False),
-        funnel=jnp.minimum(state.guards.funnel, funnel),
-        strategy=state.guards.strategy,
-        saddle=state.guards.saddle,
-    )
+    guards = state.guards.resume(barrier)._replace(funnel=jnp.minimum(state.guards.funnel, funnel))
     return state._replace(
         iterate=state.iterate._replace(point=point, shift=0 * loss, no_interior=jnp.bool_(False)),
         guards=guards,
@@ -186,9 +184,13 @@ def _update_after_restoration(
 
 
 @compiled
-def _restart(setup: Setup, state: State) -> State:
-    m, n = state.iterate.factor[1].shape[1:]
-    last, fresh = state.iterate, Iterate.first(setup, n, m)
-    again = first_state(setup, fresh._replace(iteration=last.iteration, history=last.history))
-    guards = again.guards._replace(strategy=state.guards.strategy + 1)
+def _restart(setup: Setup, state: State, local: Linearisation) -> State:
+    last, jacobian, restarts = state.iterate, local.expansion.jacobian, state.guards.restarts + 1
+    iterate = Iterate.first(setup, *jacobian.sizes)._replace(
+        point=restart.choose_start(setup, jacobian, restarts),
+        iteration=last.iteration,
+        history=last.history,
+    )
+    again = first_state(setup, iterate)
+    guards = again.guards._replace(restarts=restarts)
     return again._replace(guards=guards, best=state.best, active_set=state.active_set)

@@ -25,7 +25,7 @@ class SearchSettings(NamedTuple):
     correction_decrease: float = 0.99  # κ_soc
     shortest: float = 1e-7  # α_min, which they compute
     rounding_ulps: float = 10.0  # of φ, as in their section 3.10
-    noise_ulps: float = 2.0  # empirical: the same for θ
+    noise_ulps: float = 2.0  # the same for θ: one for each side of an equation
     # With y = 0 the Hessian lacks the constraints' curvature, and a step can be absurd. One
     # that moves a variable by more sizes than this is not tried, and the next is damped.
     longest: float = 10.0
@@ -42,7 +42,7 @@ class Subproblem(NamedTuple):
     residual_target: Constraints
     filter: Filter
     funnel: Scalar
-    rolls_out: Flag
+    may_roll_out: Flag
     undamped: Flag
 
 
@@ -50,7 +50,6 @@ class Criteria(NamedTuple):
     subproblem: Subproblem
     here: Merit
     rounding: Scalar  # of φ
-    corrections: Count  # how many second-order corrections may be tried
     corrector: Sides  # Mehrotra's term
 
 
@@ -66,9 +65,6 @@ class Attempt(NamedTuple):
     accepted: Flag
     switching: Flag
     too_long: Flag
-    blocked_by_filter: (
-        Flag  # it improved on the iterate, and only older entries of the filter refused it
-    )
 
 
 class Search(NamedTuple):
@@ -77,10 +73,25 @@ class Search(NamedTuple):
     residuals: Constraints  # which that would close
 
 
-def weights(setup: Setup, local: Linearisation) -> Constraints:
+def weights(setup: Setup, n: int, m: int) -> Constraints:
     """They turn c into a violation."""
-    (n, m), scale = local.expansion.jacobian.sizes, setup.first.scale
+    scale = setup.first.scale
     return 1 / jnp.concatenate([scale[:n], scale[n + m :]])[None]
+
+
+def _count_corrections(setup: Setup) -> int:
+    return 0 if setup.traits.linear_constraints else SEARCH.corrections
+
+
+def _rolls_out(setup: Setup, subproblem: Subproblem, attempt: Attempt) -> Flag:
+    """A rollout follows curved dynamics much further than a Newton step can.
+
+    Under unstable dynamics its result is chaotic, so shortened steps keep to the Newton line,
+    where the filter's theory holds. It is sequential too, and without bounds seldom repays that.
+    """
+    if setup.options.rollout is not None:
+        return jnp.bool_(setup.options.rollout)
+    return subproblem.may_roll_out & (attempt.number <= 0) & setup.traits.bounded
 
 
 def _violation(
@@ -89,7 +100,7 @@ def _violation(
     sizes = local.optimality.scales.constraint_size
     noise = SEARCH.noise_ulps * jnp.finfo(sizes.dtype).eps * sizes
     excess = jnp.maximum(jnp.abs(residuals - subproblem.residual_target) - noise, 0)
-    return total(excess * weights(setup, local))
+    return total(excess * weights(setup, *local.expansion.jacobian.sizes))
 
 
 def begin(
@@ -105,12 +116,10 @@ def begin(
     here = Merit(_violation(setup, local, expansion.residuals, subproblem), objective, log_barrier)
     terms = total(expansion.jacobian.topology.weighted(jnp.abs(expansion.losses) + local.loss))
     terms += subproblem.barrier * jnp.abs(log_barrier)
-    exact = setup.traits.linear_rows & (subproblem.rolls_out | setup.traits.linear_dynamics)
     criteria = Criteria(
         subproblem,
         here,
         rounding=SEARCH.rounding_ulps * jnp.finfo(w.dtype).eps * terms,
-        corrections=jnp.where(exact, 0, jnp.int32(SEARCH.corrections)),
         corrector=corrector(local, affine),
     )
     one, yes, no = jnp.ones((), w.dtype), jnp.bool_(True), jnp.bool_(False)
@@ -126,7 +135,6 @@ def begin(
         accepted=no,
         switching=no,
         too_long=no,
-        blocked_by_filter=no,
     )
     return criteria, Search(first, affine, expansion.residuals)
 
@@ -146,7 +154,7 @@ def find_acceptable_point(
     """
 
     def try_direction(before: Search) -> Search:
-        targets, residuals, last = _next_right_hand_side(local, criteria, before)
+        targets, residuals, last = _next_right_hand_side(setup, local, criteria, before)
         found = solve_direction(local, system, targets, residuals)
 
         def attempt(last: Attempt) -> Attempt:
@@ -161,19 +169,19 @@ def find_acceptable_point(
     return control_flow.while_loop(lambda before: before.last.going, try_direction, first)
 
 
-def _is_correction(criteria: Criteria, attempt: Attempt) -> Flag:
-    return (attempt.number > 0) & (attempt.number <= criteria.corrections)
+def _is_correction(setup: Setup, attempt: Attempt) -> Flag:
+    return (attempt.number > 0) & (attempt.number <= _count_corrections(setup))
 
 
 @compiled
 def _next_right_hand_side(
-    local: Linearisation, criteria: Criteria, before: Search
+    setup: Setup, local: Linearisation, criteria: Criteria, before: Search
 ) -> tuple[Sides, Constraints, Attempt]:
     """What the next direction aims at."""
     last, subproblem = before.last, criteria.subproblem
     targets = subproblem.barrier - jnp.where(last.number < 0, criteria.corrector, 0)
     corrected = last.tried * before.residuals + last.trial.residuals
-    residuals = jnp.where(_is_correction(criteria, last), corrected, local.expansion.residuals)
+    residuals = jnp.where(_is_correction(setup, last), corrected, local.expansion.residuals)
     return targets, residuals - subproblem.residual_target, last._replace(stays=jnp.bool_(True))
 
 
@@ -182,9 +190,8 @@ def _choose_trial_point(
     setup: Setup, local: Linearisation, criteria: Criteria, last: Attempt, found: Direction
 ) -> tuple[Scalar, NewtonPoint]:
     longest = fraction_to_boundary(found.primal_shrinkage, criteria.subproblem.fraction)
-    length = jnp.where(last.number <= criteria.corrections, longest, last.length / 2)
-    # A rollout is sequential, and with no bounds in the way the plain step usually serves.
-    roll_out = criteria.subproblem.rolls_out & ((last.number > 0) | setup.traits.bounded)
+    length = jnp.where(last.number <= _count_corrections(setup), longest, last.length / 2)
+    roll_out = _rolls_out(setup, criteria.subproblem, last)
     w, c = local.box.clip(local.point.w + length * found.step.w), local.expansion.residuals
     return length, NewtonPoint(w, c - length * (c - criteria.subproblem.residual_target), roll_out)
 
@@ -199,10 +206,10 @@ def _judge_trial(
     length: Scalar,
     trial: Trial,
 ) -> Attempt:
-    number, here, corrections = last.number, criteria.here, criteria.corrections
+    number, here, corrections = last.number, criteria.here, _count_corrections(setup)
     gradient = local.expansion.gradient - criteria.subproblem.barrier * net(local.inverse_distances)
     slope = jnp.where(number > 0, last.slope, total(local.probabilities * gradient * found.step.w))
-    correcting = _is_correction(criteria, last)
+    correcting = _is_correction(setup, last)
     there = Merit(
         _violation(setup, local, trial.residuals, criteria.subproblem),
         trial.objective,
@@ -213,8 +220,7 @@ def _judge_trial(
     improved, switching = sufficient_decrease(
         here, there, criteria.subproblem.barrier, predicted, local.loss
     )
-    # Empirical: a mean violation beyond the variables' own scale is never traded for objective.
-    ceiling = jnp.maximum(here.violation, jnp.minimum(criteria.subproblem.funnel, len(trial.w)))
+    ceiling = jnp.maximum(here.violation, criteria.subproblem.funnel)
     too_long = jnp.bool_(False)
     if not setup.traits.linear_constraints:
         reach = length * largest(jnp.abs(found.step.w) / local.optimality.scales.size)
@@ -247,16 +253,11 @@ def _judge_trial(
         accepted=accepted,
         switching=switching,
         too_long=too_long,
-        blocked_by_filter=~accepted & (improved | last.blocked_by_filter),
     )
 
 
-def update_filter(criteria: Criteria, last: Attempt) -> tuple[Filter, Flag]:
-    """The filter after the search, and whether a step was accepted unshortened.
-
-    A filter that alone made the search fail is emptied, as by IPOPT's `filter_reset_trigger`.
-    """
+def update_filter(setup: Setup, criteria: Criteria, last: Attempt) -> tuple[Filter, Flag]:
+    """The filter after the search, and whether a step was accepted unshortened."""
     augment = ~last.too_long & ~(last.accepted & last.switching) & (criteria.here.violation > 0)
-    unshortened = last.accepted & (last.number <= criteria.corrections + 1)
-    kept = criteria.subproblem.filter.renew(criteria.subproblem.barrier, last.blocked_by_filter)
-    return kept.add(criteria.here, augment), unshortened
+    unshortened = last.accepted & (last.number <= _count_corrections(setup) + 1)
+    return criteria.subproblem.filter.add(criteria.here, augment), unshortened

@@ -19,17 +19,18 @@ from ....numerics.reductions import total
 from ....numerics.riccati import Factor
 from ....numerics.shapes import Constraints, Flag, Scalar
 from ...optimality import Scales
-from ..certificates import proves_infeasible
+from ..certificates import global_reach, proves_infeasible
 from ..direction import Direction, Linearisation, factorise, move_along, solve_direction
 from ..inertia import correct_inertia
 from ..iteration import Setup
 from .filter import FILTER
 from .line_search import SEARCH, weights
+from .saddle import flat_curvature
 from .trial import NewtonPoint, Trial, evaluate
 
 
 class RestorationSettings(NamedTuple):
-    """Empirical."""
+    """Empirical: with a looser `goal` above all, `benchmarks.robustness` loses cases."""
 
     goal: float = 1e-4  # of ½‖c‖² on entry, so κ_resto is 0.01; at their 0.9, solves fell back
     barrier: float = 1.0  # the most that all the barrier's terms may add, of ½‖c‖²
@@ -42,7 +43,7 @@ class RestorationSettings(NamedTuple):
     fraction: float = 0.99  # τ
     shortest: float = 1e-9  # of the longest step
     stationary: float = 1e-5  # the fall that a step predicts, of ½‖c‖²
-    farkas_reach: float = 10.0  # in sizes
+    local_reach: float = 10.0  # in sizes: how far a proof under nonlinear constraints must hold
 
 
 RESTORATION = RestorationSettings()
@@ -73,6 +74,8 @@ class _NewtonStep(NamedTuple):
     predicted: Scalar
     longest: Scalar
     rounding: Scalar
+    convex: Flag
+    saddle: Flag  # the misfit curves downwards, and no less than in the step before
 
 
 class _Attempt(NamedTuple):
@@ -81,6 +84,10 @@ class _Attempt(NamedTuple):
     length: Scalar
     line: NewtonPoint
     trial: Trial
+
+
+def _weights(setup: Setup, local: Linearisation) -> Constraints:
+    return weights(setup, *local.expansion.jacobian.sizes)
 
 
 def _misfit(residuals: Constraints, weights: Constraints) -> Scalar:
@@ -119,7 +126,7 @@ def _find_direction(
     setup: Setup, local: Linearisation, state: Restoration
 ) -> tuple[_NewtonStep, Factor, _Attempt]:
     box, (w, _, z), expansion = local.box, local.point, _drop_probabilities(local.expansion)
-    c, weight = expansion.residuals, weights(setup, local)
+    c, weight = expansion.residuals, _weights(setup, local)
     misfit, y = _misfit(c, weight), c * weight**2
     unit = misfit / len(w)
     entered = Restoration.idle(0 * misfit)._replace(
@@ -152,7 +159,9 @@ def _find_direction(
     )
     found = solve_direction(local, system, state.barrier, jnp.zeros_like(c))
     terms = misfit + state.barrier * jnp.abs(box.log_barrier(w))
-    infeasible = proves_infeasible(local, y, RESTORATION.farkas_reach, setup.stopping.tol)
+    reach = global_reach(w.dtype) if setup.traits.linear_constraints else RESTORATION.local_reach
+    infeasible = proves_infeasible(local, y, reach, setup.stopping.tol)
+    convex = shift <= jnp.maximum(state.damping * unit, flat_curvature(local))
     newton = _NewtonStep(
         local.point,
         state._replace(shift=shift, infeasible=infeasible),
@@ -160,6 +169,8 @@ def _find_direction(
         total((slope - state.barrier * net(local.inverse_distances)) * found.step.w),
         fraction_to_boundary(found.primal_shrinkage, RESTORATION.fraction),
         SEARCH.rounding_ulps * jnp.finfo(w.dtype).eps * terms,
+        convex,
+        saddle=~convex & (shift >= state.shift),
     )
     line, here = _point_along(setup, local, newton, newton.longest), Trial(w, misfit, c)
     return (
@@ -172,16 +183,17 @@ def _find_direction(
 def _point_along(
     setup: Setup, local: Linearisation, newton: _NewtonStep, length: Scalar
 ) -> NewtonPoint:
-    change = length * newton.found.step.y / weights(setup, local) ** 2
+    change = length * newton.found.step.y / _weights(setup, local) ** 2
     w = local.box.clip(newton.point.w + length * newton.found.step.w)
-    return NewtonPoint(w, local.expansion.residuals + change, jnp.bool_(True))
+    roll_out = jnp.bool_(setup.options.rollout is not False)
+    return NewtonPoint(w, local.expansion.residuals + change, roll_out)
 
 
 @compiled
 def _judge_trial(
     setup: Setup, local: Linearisation, newton: _NewtonStep, last: _Attempt, trial: Trial
 ) -> _Attempt:
-    box, weight = local.box, weights(setup, local)
+    box, weight = local.box, _weights(setup, local)
     change = _misfit(trial.residuals, weight) - _misfit(local.expansion.residuals, weight)
     change += newton.state.barrier * (box.log_barrier(trial.w) - box.log_barrier(newton.point.w))
     allowed = FILTER.armijo_factor * last.length * newton.predicted + newton.rounding
@@ -195,7 +207,7 @@ def _judge_trial(
 def _accept_step(
     setup: Setup, local: Linearisation, newton: _NewtonStep, last: _Attempt
 ) -> tuple[Point, Restoration]:
-    state, count, weight = newton.state, local.box.total, weights(setup, local)
+    state, count, weight = newton.state, local.box.total, _weights(setup, local)
     dual = fraction_to_boundary(newton.found.dual_shrinkage, RESTORATION.fraction)
     moved = move_along(
         local._replace(point=newton.point), newton.found.step, last.length, dual, last.length
@@ -211,10 +223,10 @@ def _accept_step(
         RESTORATION.barrier * misfit / count,
     )
     # Under nonlinear constraints the proof is local, so it counts only at a minimum of the misfit.
-    minimal = (
+    stationary = (
         jnp.maximum(-newton.predicted, state.barrier * count) < RESTORATION.stationary * misfit
     )
-    infeasible = state.infeasible & (minimal | setup.traits.linear_constraints)
+    infeasible = state.infeasible & (stationary & newton.convex | setup.traits.linear_constraints)
     factor = RESTORATION.damping_factor
     damping = jnp.where(
         last.length == newton.longest, state.damping / factor, state.damping * factor
@@ -224,5 +236,6 @@ def _accept_step(
         barrier=barrier,
         infeasible=infeasible,
         damping=jnp.clip(damping, RESTORATION.least_damping, RESTORATION.most_damping),
-        stuck=~last.accepted & (state.damping >= RESTORATION.most_damping),
+        stuck=(~last.accepted & (state.damping >= RESTORATION.most_damping))
+        | (stationary & state.infeasible & newton.saddle),
     )

@@ -3,22 +3,21 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from ....numerics.shapes import Count, Flag, Scalar
 from .filter import Filter
 
 
 class SafeguardSettings(NamedTuple):
-    """Empirical, chosen on `benchmarks.literature` and the swing-ups of `benchmarks.generator`."""
+    """The numbers are empirical: `benchmarks.robustness` solves the most cases with them."""
 
-    short_step: float = 1e-2
-    most_short_steps: int = 5  # in a row, after which the search counts as blocked
-    # A violation that stays large, and does not fall by this factor, calls for restoration.
+    # Soft end conditions let the iterates settle where a penalty would, short of feasibility. So
+    # a large violation that does not fall by this factor within so many steps starts restoration.
     large_violation: float = 1e-2
     violation_decrease: float = 0.8
     most_stagnant_steps: int = 10
-    # Damping is the least shift, in losses, and moves as Levenberg and Marquardt's does.
+    # Damping is the least shift, in losses. It moves as in Levenberg and Marquardt's method, and
+    # as the regularisation of Tassa, Erez and Todorov (2012) does.
     least_damping: float = 1e-4
     most_damping: float = 1e2
     damping_increase: float = 4.0  # after a step cut to less than `deep_cut` of its length
@@ -28,67 +27,51 @@ class SafeguardSettings(NamedTuple):
     enough_damping: float = 1.0  # beyond it, the constraints are what makes a step long
 
 
-class Strategy(NamedTuple):
-    """δ_c as a share of the violation (stabilised SQP: Wright 1998), and whether to roll out."""
-
-    dual_regularisation: float
-    rolls_out: bool
-
-
 SAFEGUARDS = SafeguardSettings()
-# A solve that ends at a local minimum of the violation starts again with the next: first with the
-# pinned states far softer, so that the loss leads; then with them hard, and plain Newton steps.
-STRATEGIES = (Strategy(1e-3, True), Strategy(1.0, True), Strategy(1e-5, False))
 
 
 class Safeguards(NamedTuple):
     barrier: Scalar
     free: Flag  # whether the last step earned the free mode of μ
     filter: Filter
-    short_steps: Count  # in a row
     failures: Count  # of the line search, in a row
     least_violation: Scalar
     stagnant_steps: Count
     damping: Scalar
-    funnel: Scalar  # the most violation that a step may bring back (Gould and Toint 2010)
-    strategy: Count
     log_barrier: Scalar  # at the iterate, where the last search found it; else NaN
+    funnel: Scalar  # θ_max, which each restoration lowers (Gould and Toint 2010)
+    restarts: Count
     saddle: Scalar  # the objective at the last one that was left
 
     @classmethod
-    def first(cls, barrier: Scalar) -> "Safeguards":
-        none, zero, yes = jnp.int32(0), jnp.zeros_like(barrier), jnp.bool_(True)
-        endless, unknown, empty = zero + jnp.inf, zero + jnp.nan, Filter.empty(barrier)
+    def first(cls, barrier: Scalar, funnel: Scalar) -> "Safeguards":
+        none, zero = jnp.int32(0), jnp.zeros_like(barrier)
         return cls(
-            barrier, yes, empty, none, none, endless, none, zero, endless, none, unknown, endless
+            barrier=barrier,
+            free=jnp.bool_(True),
+            filter=Filter.empty(barrier),
+            failures=none,
+            least_violation=zero + jnp.inf,
+            stagnant_steps=none,
+            damping=zero,
+            log_barrier=zero + jnp.nan,
+            funnel=funnel,
+            restarts=none,
+            saddle=zero + jnp.inf,
         )
 
-    @property
-    def dual_regularisation(self) -> Scalar:
-        shares = np.array([strategy.dual_regularisation for strategy in STRATEGIES])
-        return jnp.asarray(shares, self.barrier.dtype)[self.strategy]
-
-    @property
-    def rolls_out(self) -> Flag:
-        return jnp.array([strategy.rolls_out for strategy in STRATEGIES])[self.strategy]
-
-    @property
-    def creeping(self) -> Flag:
-        return self.short_steps >= SAFEGUARDS.most_short_steps
+    def resume(self, barrier: Scalar) -> "Safeguards":
+        """After a move that was no regular step."""
+        fresh = Safeguards.first(barrier, self.funnel)
+        return fresh._replace(free=jnp.bool_(False), restarts=self.restarts, saddle=self.saddle)
 
     @property
     def blocked(self) -> Flag:
-        return (self.failures > 0) | self.creeping
+        return self.failures > 0
 
     @property
     def stagnant(self) -> Flag:
         return self.stagnant_steps >= SAFEGUARDS.most_stagnant_steps
-
-    def count_failures(self, length: Scalar, sound: Flag) -> "Safeguards":
-        return self._replace(
-            short_steps=jnp.where(length < SAFEGUARDS.short_step, self.short_steps + 1, 0),
-            failures=jnp.where(sound, 0, self.failures + 1),
-        )
 
     def update_damping(self, shift: Scalar, share_taken: Scalar, too_long: Flag) -> "Safeguards":
         """After a step with this `shift`, in losses."""

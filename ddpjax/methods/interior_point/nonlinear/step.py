@@ -18,7 +18,7 @@ from ..direction import CORRECTOR_MARGIN, Direction, Linearisation, factorise, s
 from ..inertia import INERTIA, correct_inertia
 from ..iteration import Iterate, Setup
 from ..no_interior import multipliers_diverge, residual_target
-from . import barrier, line_search, saddle
+from . import barrier, line_search, restart, saddle
 from .barrier import BARRIER
 from .line_search import Criteria, Search, Subproblem
 from .safeguards import SAFEGUARDS, Safeguards
@@ -51,7 +51,7 @@ def take_regular_step(
             setup, iterate.no_interior, local, guards, shift, free, affine
         )
         search = line_search.find_acceptable_point(program, setup, local, system, criteria, first)
-        point, after = _accept_step(local, guards, shift, free, criteria, search)
+        point, after = _accept_step(setup, local, guards, shift, free, criteria, search)
         return iterate._replace(point=point, no_interior=no_interior), after
 
     def finish() -> tuple[Iterate, Safeguards]:
@@ -79,7 +79,8 @@ def _factorise_convex(
     # Where the search is blocked, more curvature turns the step towards steepest descent.
     raised = jnp.maximum(INERTIA.first_increase * iterate.shift, INERTIA.first_shift * local.loss)
     first = jnp.maximum(jnp.where(guards.blocked, raised, 0), guards.damping * local.loss)
-    regularisation = guards.dual_regularisation * local.optimality.residuals.primal
+    softness = restart.softness(local.expansion.jacobian, local.point.w, guards.restarts)
+    regularisation = softness * local.optimality.residuals.primal
     metric = _metric(setup, local)
     # At a stationary point the shift measures the curvature, so it rises from next to nothing.
     stationary, flat = is_solved(iterate.status), saddle.flat_curvature(local)
@@ -122,9 +123,7 @@ def _leave_saddle(
         running=running,
         best_error=iterate.best_error + jnp.inf,
     )
-    afresh = Safeguards.first(mu)._replace(
-        free=jnp.bool_(False), strategy=guards.strategy, saddle=local.optimality.objective
-    )
+    afresh = guards.resume(mu)._replace(saddle=local.optimality.objective)
     return select(found, (resumed, afresh), (iterate, guards))
 
 
@@ -154,7 +153,7 @@ def _update_barrier(
         residual_target=residual_target(setup, local, no_interior, mu),
         filter=guards.filter.renew(mu, guards.blocked | (no_interior != had_no_interior)),
         funnel=guards.funnel,
-        rolls_out=guards.rolls_out,
+        may_roll_out=restart.may_roll_out(guards.restarts),
         undamped=shift < SAFEGUARDS.enough_damping * local.loss,
     )
     corrected = free & setup.traits.bounded & (local.duality_measure > CORRECTOR_MARGIN * least)
@@ -168,6 +167,7 @@ def _update_barrier(
 
 @compiled
 def _accept_step(
+    setup: Setup,
     local: Linearisation,
     guards: Safeguards,
     shift: Scalar,
@@ -177,25 +177,21 @@ def _accept_step(
 ) -> tuple[Point, Safeguards]:
     (last, found, _), box = search, local.box
     w, mu, fraction = last.trial.w, criteria.subproblem.barrier, criteria.subproblem.fraction
-    filter_, unshortened = line_search.update_filter(criteria, last)
+    filter_, unshortened = line_search.update_filter(setup, criteria, last)
     primal, dual = last.length, fraction_to_boundary(found.dual_shrinkage, fraction)
     # Keep z/distance near the barrier's true curvature, or a step can ignore a bound.
     central, spread = box.central(mu, box.distances(w)), BARRIER.multiplier_spread
     z = jnp.clip(local.point.z + dual * found.step.z, central / spread, central * spread)
-    # Tied to a creeping w, y would fall ever further behind z.
-    on_y = jnp.where(guards.creeping, jnp.maximum(primal, dual), primal)
-    point = select(last.accepted, Point(w, local.point.y + on_y * found.step.y, z), local.point)
+    point = select(last.accepted, Point(w, local.point.y + primal * found.step.y, z), local.point)
 
     earned = unshortened & (jnp.minimum(primal, dual) > BARRIER.full_step) & (shift == 0)
     reached = total(box.distances(point.w) * point.z) / box.total
     share_taken = primal / fraction_to_boundary(found.primal_shrinkage, fraction)
-    guards = guards.count_failures(primal, last.accepted | last.too_long | last.blocked_by_filter)
-    guards = guards.update_damping(
-        shift / local.loss, share_taken + last.blocked_by_filter, last.too_long
-    )
+    guards = guards.update_damping(shift / local.loss, share_taken, last.too_long)
     guards = guards.track_violation(criteria.here.violation, local.optimality.residuals.primal)
     return point, guards._replace(
-        barrier=barrier.adjust_after_step(local, mu, free, reached, primal, unshortened),
+        barrier=jnp.where(free, jnp.maximum(mu, BARRIER.of_reached * reached), mu),
+        failures=jnp.where(last.accepted | last.too_long, 0, guards.failures + 1),
         free=earned & (free | (mu < guards.barrier)),
         filter=filter_,
         log_barrier=jnp.where(last.accepted, last.merit.log_barrier, criteria.here.log_barrier),

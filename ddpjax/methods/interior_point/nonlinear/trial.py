@@ -13,7 +13,8 @@ from ....numerics.riccati import Factor
 from ....numerics.shapes import Constraints, Flag, Scalar, State, Variables
 from ....numerics.small import matvec
 
-# Empirical: the share of the distance to a bound that a rollout's correction may use up.
+# The share of the distance to a bound that a rollout's correction may use up. Empirical: with
+# more, the iterates stick to the bounds.
 _ROOM_FOR_CORRECTION = 0.7
 
 
