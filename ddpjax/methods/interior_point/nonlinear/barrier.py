@@ -31,6 +31,7 @@ class BarrierSettings(NamedTuple):
     least_decrease: float = 0.5  # where that floor applies
     full_step: float = 0.2  # the shortest that keeps the free mode
     of_reached: float = 0.8  # as IPOPT sets μ on leaving the free mode
+    of_solved: float = 0.5
     # For `corrector`: 8 leaves 1/64 of a degenerate product, and 12 would leave none.
     degenerate_weight: float = 8.0
     end_game: float = 1e-2  # the duality measure below which that applies
@@ -68,6 +69,16 @@ def decrease_monotonically(local: Linearisation, barrier: Scalar) -> Scalar:
     error = jnp.maximum(_infeasibility(local), largest(off_centre))
     factor = jnp.minimum(BARRIER.decrease, (barrier / local.loss) ** (BARRIER.exponent - 1))
     return jnp.where(error <= BARRIER.tolerance * barrier, factor * barrier, barrier)
+
+
+def resume_monotonically(barrier: Scalar, reached: Scalar, solved: Scalar) -> Scalar:
+    """μ after a free step to the duality measure `reached`.
+
+    It stays below the last that was `solved`, or the two modes could take turns for ever.
+    """
+    return jnp.minimum(
+        jnp.maximum(barrier, BARRIER.of_reached * reached), BARRIER.of_solved * solved
+    )
 
 
 def _infeasibility(local: Linearisation) -> Scalar:

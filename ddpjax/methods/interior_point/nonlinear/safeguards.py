@@ -32,6 +32,7 @@ SAFEGUARDS = SafeguardSettings()
 
 class Safeguards(NamedTuple):
     barrier: Scalar
+    solved_barrier: Scalar  # the last μ whose problem the monotone mode solved
     free: Flag  # whether the last step earned the free mode of μ
     filter: Filter
     failures: Count  # of the line search, in a row
@@ -48,6 +49,7 @@ class Safeguards(NamedTuple):
         none, zero = jnp.int32(0), jnp.zeros_like(barrier)
         return cls(
             barrier=barrier,
+            solved_barrier=zero + jnp.inf,
             free=jnp.bool_(True),
             filter=Filter.empty(barrier),
             failures=none,

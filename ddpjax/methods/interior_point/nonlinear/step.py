@@ -189,8 +189,10 @@ def _accept_step(
     share_taken = primal / fraction_to_boundary(found.primal_shrinkage, fraction)
     guards = guards.update_damping(shift / local.loss, share_taken, last.too_long)
     guards = guards.track_violation(criteria.here.violation, local.optimality.residuals.primal)
+    solved = jnp.where(~free & (mu < guards.barrier), guards.barrier, guards.solved_barrier)
     return point, guards._replace(
-        barrier=jnp.where(free, jnp.maximum(mu, BARRIER.of_reached * reached), mu),
+        barrier=jnp.where(free, barrier.resume_monotonically(mu, reached, solved), mu),
+        solved_barrier=solved,
         failures=jnp.where(last.accepted | last.too_long, 0, guards.failures + 1),
         free=earned & (free | (mu < guards.barrier)),
         filter=filter_,
