@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 4
     NON_FINITE = 5
     SMOOTHED = 6
+    RELAXED = 7
 
     @property
     def message(self) -> str:
@@ -53,6 +54,10 @@ _MESSAGES = {
         "every function inside its domain."
     ),
     Status.SMOOTHED: "The solve stopped on the central path, at the barrier value that was asked.",
+    Status.RELAXED: (
+        "A Controller's state is outside its bounds, and no control can bring it back in one step. "
+        "The control is usable: it comes from a plan whose first bounds were moved."
+    ),
 }
 
 

@@ -7,17 +7,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..execution.control_flow import select
+from ..flat.assembly import assemble
 from ..problem import Problem, as_arrays, positive_count
 from ..request import MAX_ITERATIONS
 from ..solution import Multipliers, Solution
 from ..solve import solve
 from ..status import Status, is_solved
-from ..tracing.blueprint import initial_state_of
+from ..tracing.blueprint import initial_state_of, split
 from ..tracing.params import Partition
 from ..tree import Tree
+from .recovery import relax_state_bounds
 from .simulation import program_of, with_fixed_params
 
 PyTree = Any
@@ -28,7 +31,8 @@ class Command(NamedTuple):
 
     Attributes:
         control: to apply now; within the control bounds.
-        status: of this step's solve. `MAX_ITERATIONS` is usual where few are allowed.
+        status: of this step's solve. `MAX_ITERATIONS` is usual where few are allowed. `RELAXED`
+            says that the state bounds could not be kept at once, and the control returns to them.
         iterations: that it took.
     """
 
@@ -105,11 +109,22 @@ class Controller:
     ) -> tuple[Command, Solution]:
         """The command for this `state`, and the `plan` to pass to the next step.
 
-        `params` replaces the problem's own. Works under `jit`, `vmap` and `lax.scan`.
+        `params` replaces the problem's own. Both are converted to the problem's dtypes, so that a
+        float32 sensor compiles nothing anew. Works under `jit`, `vmap` and `lax.scan`.
         """
-        return self._compiled(
-            plan, as_arrays(state), None if params is None else Partition.of(params)
-        )
+        dtype = plan.objective.dtype
+        state = jax.tree.map(lambda leaf: _convert(leaf, dtype), as_arrays(state))
+        return self._compiled(plan, state, None if params is None else self._convert(params, dtype))
+
+    def _convert(self, params: PyTree, dtype: np.dtype) -> Partition:
+        given, own = Partition.of(params), Partition.of(self._problem.params)
+        if (given.structure, given.others) != (own.structure, own.others):
+            return given
+        arrays = [
+            _convert(leaf, getattr(like, "dtype", dtype)) if _is_float(like) else leaf
+            for leaf, like in zip(given.arrays, own.arrays, strict=True)
+        ]
+        return dataclasses.replace(given, arrays=arrays)
 
     def _held_guess(self, like: Solution) -> Partition | None:
         if not self._problem.free_params or like.held_params is None:
@@ -127,6 +142,9 @@ class Controller:
         window = self._problem.replace(
             initial_state=state, params=self._problem.params if params is None else params.joined()
         )
+        relaxed = jnp.bool_(False)
+        if window.state_bounds is not None:
+            window, relaxed = _relax(window, previous)
         solution = self._solve(window, previous if self._warm else self._guess)
         if not window.free_params:
             solution = dataclasses.replace(solution, held_params=None)
@@ -139,7 +157,29 @@ class Controller:
         p = layout.flatten(plan.controls, dtype, (program.horizon,))[0]
         low, high = program.control_bounds(program.shapes.state.flatten(state, dtype), jnp.int32(0))
         p = jnp.where(p < low, low, jnp.where(p > high, high, p))
-        return Command(layout.unflatten(p), solution.status, solution.iterations), _shift(plan)
+        status = jnp.where(relaxed & usable, jnp.int32(Status.RELAXED), solution.status)
+        return Command(layout.unflatten(p), status, solution.iterations), _shift(plan)
+
+
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
+
+
+def _convert(leaf: Any, dtype: np.dtype) -> Any:
+    """Python's numbers too, since JAX compiles apart for their weak types."""
+    if not isinstance(leaf, jax.Array):
+        return np.asarray(leaf, dtype)
+    return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
+
+
+def _relax(window: Problem, previous: Solution) -> tuple[Problem, Array]:
+    program, stated = assemble(*split(with_fixed_params(window, previous), previous.controls))
+    shapes = program.shapes
+    controls = shapes.control.flatten(previous.controls, program.dtype, (program.horizon,))
+    bounds, relaxed = relax_state_bounds(*lax.stop_gradient((program, stated, controls)))
+    # Bounds that have not moved keep their derivatives.
+    bounds = jnp.where(bounds == stated.states, stated.states, bounds)
+    return window.replace(state_bounds=tuple(map(shapes.state.unflatten, bounds))), relaxed
 
 
 class ClosedLoop(NamedTuple):
