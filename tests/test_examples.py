@@ -30,6 +30,8 @@ def commands(page):
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_example(script, tmp_path, monkeypatch):
+    if script.stem.startswith("mjx"):
+        pytest.importorskip("mujoco.mjx", reason="needs the extra `mjx`")
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script))["plt"].close("all")
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000

@@ -23,8 +23,12 @@ from ..methods.interior_point.inertia import correct_inertia
 from ..numerics import newton
 from ..numerics.box import Box
 from ..numerics.small import matvec
+from . import single_precision
 
-_REFINEMENTS = 3  # each removes the regularisation's error by a factor of about ε^0.6
+# Each removes the regularisation's error by a factor of about ε^0.6, unless the controls have little
+# hold on a state that is held. That is common in float32, so more follow while they change much.
+_REFINEMENTS, _MOST_REFINEMENTS = 3, 1000
+_SETTLED = 1e-4  # a correction, as a share of the whole step
 _SHIFT_UNIT = 1e-6  # of one step's loss: at an optimum, only rounding calls for a shift
 
 
@@ -140,13 +144,15 @@ def _differentiate_conditions(
     w, y, z = point
     frozen, found = lax.stop_gradient(program), result.point
     box = Box.of(frozen.bounds)
-    scales = optimality.scales(
-        frozen.expand(*found[:2]), found, box, result.scale, result.loss_unit
-    )
+    expansion = frozen.expand(*found[:2])
+    scales = optimality.scales(expansion, found, box, result.scale, result.loss_unit)
     stronger = jnp.stack([found.z[0] >= found.z[1], found.z[0] < found.z[1]])
     active = stronger & box.fixed[None]
     if not smoothing:
-        active |= active_bounds(box, found, scales.size, scales.loss)
+        pressed = active_bounds(box, found, scales.size, scales.loss)
+        if single_precision.blurs_active_set(frozen):
+            pressed = single_precision.confirm_active(pressed, expansion, found, box, scales)
+        active |= pressed
     held = active.any(0)
 
     def probabilities(program: Program) -> Array:
@@ -245,15 +251,25 @@ def _solve_held(
     def parted(step: Array) -> tuple[Array, Array]:
         return step[:, : held.shape[1]], step[:, held.shape[1] :]
 
+    units = joined((1 / scales.size, scales.constraint_size / scales.loss))
+    most = _MOST_REFINEMENTS if curvature.dtype == jnp.float32 else _REFINEMENTS
+
     def solve(multiply: Callable[[Array], Array], target: Array) -> Array:
         """The factor is regularised; refinement against the true system removes that."""
 
-        def refine(_: Array, step: Array) -> Array:
+        def refine(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            step, _, count = last
             slope, residuals = parted(multiply(step) - target)
             dw, dy = newton.solve(system, jnp.where(held, 0, slope / of_variables), residuals)
-            return step + joined((jnp.where(held, -slope, dw), of_constraints * dy))
+            change = joined((jnp.where(held, -slope, dw), of_constraints * dy))
+            return step + change, jnp.abs(change * units).max(), count + 1
 
-        return lax.fori_loop(0, _REFINEMENTS, refine, jnp.zeros_like(target))
+        def goes_on(last: tuple[Array, Array, Array]) -> Array:
+            step, change, count = last
+            unsettled = change > _SETTLED * jnp.abs(step * units).max()
+            return (count < _REFINEMENTS) | (unsettled & (count < most))
+
+        return lax.while_loop(goes_on, refine, (jnp.zeros_like(target), zero, jnp.int32(0)))[0]
 
     found = lax.custom_linear_solve(
         lambda step: joined(multiply(parted(step))), joined(right_side), solve, symmetric=True

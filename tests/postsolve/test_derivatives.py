@@ -159,3 +159,25 @@ def test_the_gradient_lowers_for_accelerators(method):
         np.stack([THETA] * 2)
     ).mlir_module()
     assert "callback" not in text and "xla_cpu_small_call" not in text and "lapack" not in text
+
+
+@pytest.mark.slow
+def test_a_float32_gradient_with_active_state_bounds_matches_float64():
+    """The steps beside those on the wall come within 3e-4 of it, and must not be held."""
+
+    def effort(data):
+        problem = ddpjax.Problem(
+            lambda x, p, t: (x[0] - data[0]) ** 2 + 0.1 * x[1] ** 2 + 0.3 * p @ p,
+            lambda x, p, t: x + 0.05 * jnp.array([x[1], p[0] - 0.3 * jnp.sin(x[0])]),
+            jnp.zeros(2, data.dtype),
+            40,
+            state_bounds=(-np.inf, jnp.stack([data[1], np.inf])),
+        )
+        solution = ddpjax.solve(problem, jnp.zeros((40, 1), data.dtype))
+        return jnp.sum(solution.controls**2) + solution.states[:, 0].sum()
+
+    data, nudges = np.array([5, 0.5]), 1e-4 * np.eye(2)
+    wanted = [(effort(data + nudge) - effort(data - nudge)) / 2e-4 for nudge in nudges]
+    with jax.enable_x64(False):
+        found = jax.grad(effort)(data.astype(np.float32))
+    assert_allclose(found, wanted, atol=1e-2 * np.abs(wanted).max())

@@ -64,14 +64,29 @@ def reverse_only(x):
 reverse_only.defvjp(lambda x: (jnp.sin(x), x), lambda x, slope: (slope * jnp.cos(x),))
 
 
-def forward_only(x):
-    return jax.lax.while_loop(lambda y: y.sum() < 1, lambda y: y**2 + 1, x)
-
-
-@pytest.mark.parametrize(
-    ("function", "remedy"), [(reverse_only, "DirectAdjoint"), (forward_only, "lax.scan")]
-)
-def test_a_missing_derivative_names_the_function(function, remedy):
-    problem = aiming_at(lambda: 1).replace(transition=lambda x, p, t: function(x + p))
-    with pytest.raises(TypeError, match=f"^transition cannot be differentiated.*{remedy}"):
+def test_a_missing_derivative_names_the_function():
+    problem = aiming_at(lambda: 1).replace(transition=lambda x, p, t: reverse_only(x + p))
+    with pytest.raises(TypeError, match="^transition cannot be differentiated.*DirectAdjoint"):
         ddpjax.solve(problem, GUESS)
+
+
+def test_dynamics_that_differentiate_forwards_only_match_their_closed_form():
+    def heron(square):
+        return jax.lax.while_loop(
+            lambda root: jnp.abs(root**2 - square).max() > 1e-14,
+            lambda root: (root + square / root) / 2,
+            square + 1,
+        )
+
+    def solve(root, gain):
+        problem = ddpjax.Problem(
+            lambda x, p, t: jnp.sum((x - 3) ** 2 + p**2),
+            lambda x, p, t: root(1 + x**2) + gain * p,
+            [0.0],
+            3,
+        )
+        return ddpjax.solve(problem, GUESS)
+
+    found, wanted = solve(heron, 0.5), solve(jnp.sqrt, 0.5)
+    assert found.success and found.iterations == wanted.iterations
+    assert_allclose(found.controls, wanted.controls, atol=1e-9)

@@ -1,0 +1,106 @@
+"""What each status promises, and what a failure says."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ddpjax
+
+pytestmark = pytest.mark.filterwarnings("ignore::ddpjax.SolveWarning")
+GUESS = np.zeros((4, 1))
+
+
+def integrator(loss, **fields):
+    return ddpjax.Problem(loss, lambda x, p, t: x + p, [0.0], 4, **fields)
+
+
+def double_well(x, p, t):
+    return jnp.sum((p**2 - 1) ** 2)
+
+
+SADDLES = {
+    "free": (integrator(double_well), 0),
+    "bounded": (integrator(lambda x, p, t: -p @ p, control_bounds=(-2, 2)), -16),
+    "along a constraint": (integrator(double_well, terminal_state=[0.0]), 0),
+    "in the dynamics": (
+        ddpjax.Problem(
+            lambda x, p, t: p @ p,
+            lambda x, p, t: x + jnp.cos(p) - 1,
+            [0.0],
+            4,
+            terminal_loss=lambda x: np.pi * x[0],  # so that π/2 makes the slope 0
+        ),
+        4 * (np.pi**2 / 4 - np.pi),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SADDLES)
+def test_a_solve_that_starts_on_a_saddle_leaves_it(name):
+    problem, least = SADDLES[name]
+    solution = ddpjax.solve(problem, GUESS)
+    assert solution.success
+    assert_allclose(solution.objective, least, atol=1e-6)
+
+
+def test_a_saddle_is_left_under_jit_and_vmap_too():
+    solve = jax.jit(jax.vmap(ddpjax.solve, (None, 0)))
+    solutions = solve(SADDLES["free"][0], np.stack([GUESS, GUESS + 2]))
+    assert solutions.success.all()
+    assert_allclose(solutions.objective, 0, atol=1e-9)
+
+
+def test_a_saddle_with_no_iterations_left_is_not_converged():
+    solution = ddpjax.solve(SADDLES["free"][0], GUESS, max_iterations=0)
+    assert solution.status == ddpjax.Status.MAX_ITERATIONS
+
+
+def test_the_active_set_method_does_not_call_a_saddle_converged():
+    solution = ddpjax.solve(SADDLES["free"][0], GUESS, method=ddpjax.ActiveSet())
+    assert not solution.success and "saddle" in solution.message
+
+
+def test_a_flat_minimum_is_no_saddle():
+    solution = ddpjax.solve(integrator(lambda x, p, t: jnp.sum(p**4)), GUESS)
+    assert solution.success and solution.iterations == 0
+
+
+@pytest.mark.parametrize(("curved", "word"), [(False, "proven"), (True, "local")])
+def test_infeasible_says_whether_it_is_proven(curved, word):
+    problem = integrator(lambda x, p, t: p @ p, control_bounds=(-1, 1), terminal_state=[5.0])
+    if curved:
+        problem = problem.replace(transition=lambda x, p, t: x + jnp.sin(p))
+    solution = ddpjax.solve(problem, GUESS)
+    assert solution.status == ddpjax.Status.INFEASIBLE and word in solution.message
+
+
+def test_a_guess_where_the_violation_is_stationary_is_not_infeasible():
+    problem = integrator(lambda x, p, t: p @ p, equality=lambda x, p, t: p**2 - 1)
+    solution = ddpjax.solve(problem, GUESS)
+    assert solution.success
+    assert_allclose(solution.objective, 4)
+
+
+def test_a_failure_returns_the_best_plan_that_it_met():
+    """From the optimum, the barrier first leads away."""
+    problem = integrator(lambda x, p, t: jnp.sum((p - 0.8) ** 2), control_bounds=(-1, 1))
+    method = ddpjax.InteriorPoint(first_barrier=10)
+    solution = ddpjax.solve(problem, GUESS + 0.8, method=method, max_iterations=1)
+    met = solution.history.objective
+    assert not solution.success and met[1] > met[0] + 0.01
+    assert solution.objective == met[0]
+    assert_allclose(ddpjax.simulate(problem, solution).objective, met[0], atol=1e-12)
+
+
+def test_a_nan_derivative_of_a_finite_value_is_named():
+    solution = ddpjax.solve(integrator(lambda x, p, t: jnp.linalg.norm(p) - p[0] / 2), GUESS)
+    assert solution.status == ddpjax.Status.NON_FINITE and solution.fault.source == "loss"
+    assert "derivative" in solution.message and "1e-12" in solution.message
+
+
+def test_a_stall_at_a_kink_is_named():
+    problem = integrator(lambda x, p, t: jnp.sum(jnp.abs(p - 0.3) + 0.1 * p**2))
+    solution = ddpjax.solve(problem, GUESS, max_iterations=200)
+    assert not solution.success and "kink of loss" in solution.message
