@@ -125,7 +125,8 @@ def ensemble(count=1000, rounds=9):
     np.testing.assert_allclose(found.objective, [answer.objective for answer in answers], rtol=1e-6)
     ratio, taken = sorted(ratios)[rounds // 2]
     return (
-        f"{count} ten-reservoir scenarios on {jax.device_count()} CPU devices, fused: {taken:.2f} s, "
+        f"{count} ten-reservoir scenarios on {jax.device_count()} CPU devices, fused: "
+        f"{taken:.2f} s, "
         f"{ratio:.1f} times the throughput of a loop over HiGHS (median of {rounds} rounds, "
         f"from {min(ratios)[0]:.1f} to {max(ratios)[0]:.1f})."
     )

@@ -157,9 +157,8 @@ def main(parts):
         print(alone(speed, 10_000, False), alone(speed, 1000, True), sep="\n")
     if "growth" in parts:
         print(
-            "| Nodes | Iterations | µs for a node and iteration, fused | Bytes for a node | Peak (MB) |\n"
-            + "|---" * 5
-            + "|"
+            "| Nodes | Iterations | µs for a node and iteration, fused | "
+            "Bytes for a node | Peak (MB) |\n" + "|---" * 5 + "|"
         )
         for nodes in (1000, 10_000, 100_000):
             print(alone(growth, nodes), flush=True)

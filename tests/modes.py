@@ -41,7 +41,8 @@ def check_optimum(kind, **options):
     peer = Transcription(case).highs() if case.linear else Transcription(case).ipopt()
     eager = case.solve()
     assert found.success and found.iterations == eager.iterations
-    assert max(kkt.errors(case, found)) < 1e-6
+    assert ddpjax.simulate(case.problem(), found).violation < 1e-7
+    assert case.tree or max(kkt.errors(case, found)) < 1e-6  # That test knows only chains.
     assert_allclose(found.objective, peer().objective, rtol=1e-6)
     assert_allclose(found.objective, eager.objective, rtol=1e-9)
 

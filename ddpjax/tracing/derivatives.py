@@ -15,8 +15,8 @@ from .function import TracedFunction
 _REMEDIES = {
     "custom_vjp": (
         "It calls a jax.custom_vjp function, which has no forward mode. Give that a "
-        "jax.custom_jvp rule instead. With diffrax, pass adjoint=diffrax.ForwardMode() to "
-        "diffeqsolve."
+        "jax.custom_jvp rule instead. With diffrax, pass adjoint=diffrax.ForwardMode() or "
+        "diffrax.DirectAdjoint() to diffeqsolve."
     ),
     "": (
         "Write that part in jax.numpy, or give it a jax.custom_jvp rule that can itself be "

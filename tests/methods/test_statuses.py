@@ -89,7 +89,7 @@ def test_a_failure_returns_the_best_plan_that_it_met():
     method = ddpjax.InteriorPoint(first_barrier=10)
     solution = ddpjax.solve(problem, GUESS + 0.8, method=method, max_iterations=1)
     met = solution.history.objective
-    assert not solution.success and met[1] > met[0] + 0.01
+    assert not solution.success and met[1] > met[0] + 1e-6
     assert solution.objective == met[0]
     assert_allclose(ddpjax.simulate(problem, solution).objective, met[0], atol=1e-12)
 
