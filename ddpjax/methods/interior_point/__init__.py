@@ -27,8 +27,8 @@ class InteriorPoint(Method):
             solve near a good guess, and a large one lets it roam. By default it is a tenth of one
             step's loss, or 0.3 of it in a linear problem. A warm start chooses its own.
         rollout: whether the line search simulates the dynamics with feedback, as classic DDP does,
-            or moves the states along the Newton step. By default only the full step is simulated,
-            and only if the problem has bounds or inequalities. True simulates every trial point.
+            or moves the states along the Newton step. By default a problem with bounds or
+            inequalities is simulated for the full step, and near feasibility for shorter ones too.
         hessian: "gauss-newton" leaves out the curvature of the dynamics and the constraints, as
             iLQR does. Iterations are then cheaper and converge only linearly. It needs a loss with
             curvature, and it cannot see a saddle that the dynamics make.

@@ -29,6 +29,7 @@ class SearchSettings(NamedTuple):
     # With y = 0 the Hessian lacks the constraints' curvature, and a step can be absurd. One
     # that moves a variable by more sizes than this is not tried, and the next is damped.
     longest: float = 10.0
+    most_increase: float = 1e5  # of the objective, for any gain in θ: IPOPT's `obj_max_inc`
 
 
 SEARCH = SearchSettings()
@@ -43,6 +44,7 @@ class Subproblem(NamedTuple):
     filter: Filter
     funnel: Scalar
     may_roll_out: Flag
+    nearly_feasible: Flag
     undamped: Flag
 
 
@@ -86,12 +88,13 @@ def _count_corrections(setup: Setup) -> int:
 def _rolls_out(setup: Setup, subproblem: Subproblem, attempt: Attempt) -> Flag:
     """A rollout follows curved dynamics much further than a Newton step can.
 
-    Under unstable dynamics its result is chaotic, so shortened steps keep to the Newton line,
-    where the filter's theory holds. It is sequential too, and without bounds seldom repays that.
+    Far from feasibility, unstable dynamics make its result chaotic, so there only the full step is
+    rolled out. It is sequential too, and without bounds seldom repays that.
     """
     if setup.options.rollout is not None:
         return jnp.bool_(setup.options.rollout)
-    return subproblem.may_roll_out & (attempt.number <= 0) & setup.traits.bounded
+    helps = (attempt.number <= 0) | subproblem.nearly_feasible
+    return subproblem.may_roll_out & helps & setup.traits.bounded
 
 
 def _violation(
@@ -227,6 +230,8 @@ def _judge_trial(
         too_long = criteria.subproblem.undamped & (number <= 0) & (reach > SEARCH.longest)
         # A long step that stays feasible and lowers the objective is how divergence shows.
         too_long &= ~(switching & improved & (there.violation <= FILTER.small_violation))
+        magnitude = jnp.maximum(jnp.abs(here.objective), jnp.maximum(local.loss, 1))
+        improved &= there.objective - here.objective < SEARCH.most_increase * magnitude
     improved &= (there.violation <= ceiling) & ~too_long
     accepted = improved & criteria.subproblem.filter.admits(there, criteria.subproblem.barrier)
     too_long &= number == 0

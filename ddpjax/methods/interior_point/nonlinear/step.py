@@ -154,6 +154,7 @@ def _update_barrier(
         filter=guards.filter.renew(mu, guards.blocked | (no_interior != had_no_interior)),
         funnel=guards.funnel,
         may_roll_out=restart.may_roll_out(guards.restarts),
+        nearly_feasible=local.optimality.residuals.primal < SAFEGUARDS.large_violation,
         undamped=shift < SAFEGUARDS.enough_damping * local.loss,
     )
     corrected = free & setup.traits.bounded & (local.duality_measure > CORRECTOR_MARGIN * least)
