@@ -15,7 +15,7 @@ class SafeguardSettings(NamedTuple):
     # a large violation that does not fall by this factor within so many steps starts restoration.
     large_violation: float = 1e-2
     violation_decrease: float = 0.8
-    most_stagnant_steps: int = 8
+    most_stagnant_steps: int = 10
     # Damping is the least shift, in losses. It moves as in Levenberg and Marquardt's method, and
     # as the regularisation of Tassa, Erez and Todorov (2012) does.
     least_damping: float = 1e-4
