@@ -2,8 +2,7 @@
 
 The first restart joins the first and last states by a straight line, which is the guess that Betts
 (2010) and Kelly (2017) advise for a fixed end. The second takes the user's guess again, with hard
-end conditions and plain Newton steps, as IPOPT would. The third makes them so soft that the loss
-leads. All are nudged, to break any symmetry.
+end conditions and plain Newton steps, as IPOPT would. Both are nudged, to break any symmetry.
 """
 
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from ..iteration import Setup
 # δ_c, as shares of the violation (stabilised SQP: Wright 1998). Far from a plan that reaches its
 # end conditions, their linearisation is nearly singular, and hard ones give absurd steps. A step's
 # own equalities yield only enough to survive redundancy: made soft, problems with contact fail.
-_SOFTEST, _SOFT, _HARD = 1.0, 1e-3, 1e-7
+_SOFT, _HARD = 1e-3, 1e-7
 _NUDGE = 1e-2  # of each variable's room
 _FRACTION = 0.9  # of the way to a bound, the most that a new start may move
 
@@ -36,7 +35,6 @@ STRATEGIES = (
     Strategy(False, _SOFT, True),
     Strategy(True, _SOFT, True),
     Strategy(False, _HARD, False),
-    Strategy(False, _SOFTEST, True),
 )
 
 
@@ -57,7 +55,7 @@ def softness(jacobian: Jacobian, w: Variables, restarts: Count) -> Variables:
 
 def choose_start(setup: Setup, jacobian: Jacobian, restarts: Count) -> Point:
     box, (w, y, _) = setup.box, setup.first.point
-    signs = irregular(w.shape, w.dtype) * (2 * (restarts % 2) - 1).astype(w.dtype)
+    signs = irregular(w.shape, w.dtype) * (1 - 2 * (restarts - 1)).astype(w.dtype)
     move = _NUDGE * scaling.room(box, setup.first.scale) * signs
     if jacobian.topology.branches is None:
         line = jnp.linspace(w[0], w[-1], len(w), dtype=w.dtype)
