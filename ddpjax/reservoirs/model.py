@@ -117,19 +117,23 @@ class Model:
         scenarios: int = 50,
         risk_aversion: float = 0.0,
         tail: float = 0.1,
+        weights: ArrayLike | None = None,
+        unit: str | None = None,
         **options: Any,
     ) -> Hedge:
-        """What to release now, if each of these traces is equally likely. Check its `success`.
+        """What to release now, if any of these traces may come. Check its `success`.
 
         Args:
-            inflows: by reservoir, (traces, steps) volumes. The others keep their own inflow.
+            inflows: by reservoir or junction, (traces, steps). The others keep their own inflow.
             names: of the traces; by default their numbers.
             scenarios: the most leaves that the tree may have.
             risk_aversion: from 0 to 1, the weight of the worst outcomes (CVaR) against the mean.
             tail: the share of outcomes that count as the worst.
+            weights: how likely each trace is; by default all alike.
+            unit: of `inflows`, such as "cfs"; by default they are volumes for each step.
             **options: passed to `ddpjax.solve`.
         """
-        traces = ensemble.traces_of(self.river, inflows, names)
+        traces = ensemble.traces_of(self.river, inflows, names, weights, unit)
         hedged = hedge.hedge(
             self.river, traces, scenarios, hedge.Risk(risk_aversion, tail), **options
         )
@@ -189,18 +193,23 @@ def solve_traces(
     model: Model,
     inflows: Mapping[str, ArrayLike],
     names: Sequence[str] | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    unit: str | None = None,
     **options: Any,
 ) -> Ensemble:
     """Solve `model` for each trace, with perfect foresight of that trace.
 
     Args:
         model: the system. Reservoirs that `inflows` leaves out keep their own inflow.
-        inflows: by reservoir, (traces, steps) volumes for each step.
+        inflows: by reservoir or junction, (traces, steps).
         names: of the traces; by default their numbers.
+        weights: how likely each trace is, for the quantiles; by default all alike.
+        unit: of `inflows`, such as "cfs"; by default they are volumes for each step.
         **options: passed to `ddpjax.solve_ensemble`.
     """
     members = ensemble.solve(
-        model.river, ensemble.traces_of(model.river, inflows, names), **options
+        model.river, ensemble.traces_of(model.river, inflows, names, weights, unit), **options
     )
     traces = pd.DataFrame(members.table)
     if failed := int((traces["status"] != "converged").sum()):

@@ -101,10 +101,8 @@ class Ensemble:
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each quantile, step and reservoir."""
-        river, _, columns = self._members
-        levels = {
-            name: np.quantile(values, chances.QUANTILES, 0) for name, values in columns.items()
-        }
+        river, _, columns, weights = self._members
+        levels = {name: chances.quantiles(values, weights) for name, values in columns.items()}
         return frames.by_quantile(river, levels)
 
     def summary(self) -> dict[str, Any]:

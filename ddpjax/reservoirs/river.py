@@ -20,6 +20,7 @@ from .inputs.units import Kind, Units
 from .parts import base, registry
 from .parts.base import Part, added_up
 from .parts.draft import Draft, Label, Limit
+from .parts.flow.demand import Demand
 from .parts.lake.storage import Ends
 from .parts.network import Network, Params, picked
 
@@ -67,6 +68,13 @@ class River:
     @property
     def cyclic(self) -> list[int]:
         return self._ends.cyclic
+
+    @property
+    def escalating(self) -> np.ndarray:
+        """The places of the shortages whose cost is curved."""
+        demands = next(part for part in self.parts if isinstance(part, Demand))
+        places = np.array([self.network.place[label] for label in demands.labels])
+        return places[self.params["escalation"] > 0]
 
     @property
     def _ends(self) -> Ends:
@@ -131,6 +139,10 @@ class River:
         own = ({"own terms": value} for value in self._own(self.own_losses, now))
         return added_up([*(part.costs(now) for part in self.parts), *own])
 
+    def priced_cost(self, now: base.Snapshot) -> Array:
+        """What the controls cost at their prices."""
+        return sum((part.escalation(now) for part in self.parts), (now["cost"] * now.p).sum())
+
     def end_costs(self, x: Array, params: Params) -> dict[str, Array]:
         return added_up(part.end_costs(x[: self.network.size], params) for part in self.parts)
 
@@ -145,12 +157,13 @@ class River:
 
     def loss(self, x: Array, p: Array, t: Array, params: Params) -> Array:
         now = self.at(x, p, t, params)
-        total = sum(self.costs(now).values(), (now["cost"] * p).sum())
-        # The reward breaks ties; see studies/ties.py.
-        return total - (params["holding_reward"] * now.storage).sum()
+        # The reward breaks ties; see studies/ties.py. For the weight, see studies/ranks.py.
+        rest = sum(self.costs(now).values(), -(params["holding_reward"] * now.storage).sum())
+        return self.priced_cost(now) + params["weight_of_rest"] * rest
 
     def terminal_loss(self, x: Array, params: Params) -> Array:
-        return sum(self.end_costs(x, params).values(), jnp.zeros((), x.dtype))
+        total = sum(self.end_costs(x, params).values(), jnp.zeros((), x.dtype))
+        return params["weight_of_rest"] * total
 
     def transition(self, x: Array, p: Array, t: Array, params: Params) -> Array:
         return self.at(x, p, t, params).next_state
@@ -159,7 +172,8 @@ class River:
         now = self.at(x, p, t, params)
         rows = [now.linear_limits()] if self.network.linear_limits else []
         rows += [part.inequality(now) for part in self.parts if part.limits]
-        return jnp.concatenate([*rows, *map(jnp.ravel, self._own(self.own_limits, now)), p[:0]])
+        values = jnp.concatenate([*rows, *map(jnp.ravel, self._own(self.own_limits, now)), p[:0]])
+        return values - jnp.pad(params["eased"], (0, len(values) - len(params["eased"])))
 
     def equality(self, x: Array, p: Array, t: Array, params: Params) -> Array:
         now = self.at(x, p, t, params)
@@ -214,10 +228,15 @@ def read(path: Path) -> River:
     params = {"inflow": inflow, "cost": cost, **draft.by_step, **draft.constants}
     if draft.asked.any():
         params["asked"] = draft.asked
-    params["holding_reward"] = np.zeros(network.size)
+    params |= {"holding_reward": np.zeros(network.size), "weight_of_rest": 1.0}
     params["cubic_metres"] = np.asarray(reader.units.cubic_metres("") if stated.units else 1.0)
     if draft.withdrawn.any():
         params["withdrawn"] = draft.withdrawn
+    if draft.priorities:
+        none = 0, np.zeros(draft.steps)
+        params["weight"] = np.stack([draft.priorities.get(c, none)[1] for c in network.place], 1)
+    # By how much each row of `inequality` gives way; see studies/limits.py.
+    params["eased"] = np.zeros(len(draft.limits) + sum(len(part.limits) for part in parts))
     if draft.limits:
         params["limit"] = np.stack([limit.bound for limit in draft.limits], 1)
     free = np.full((draft.steps, len(draft.initial) - network.size), np.inf)

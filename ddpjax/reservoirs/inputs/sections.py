@@ -46,6 +46,7 @@ def _moment(value: Any) -> Any:
 
 Number = Annotated[float, BeforeValidator(_not_nan)]
 Finite = Annotated[float, Field(allow_inf_nan=False)]
+Priority = Annotated[int, Field(ge=1)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 
 

@@ -34,7 +34,6 @@ class Part:
     # Its keys, by where they stand: "" is the top of the file, "node" any reservoir or junction,
     # and "node.release" or "reservoir.storage" a table of theirs, to which several parts may add.
     keys: ClassVar[dict[str, type[Section]]] = {}
-    turn: ClassVar[int] = 0  # within a node of a simulation; see `operate`
 
     limits: Sequence[Limit] = ()  # one for each entry of `inequality`
     balances: Sequence[Limit] = ()  # and of `equality`
@@ -76,19 +75,13 @@ class Part:
         """Results of what is not a node, with one entry for each of its `items`."""
         return {}
 
-    def need(self, now: "Snapshot") -> Array | float:
-        """The outflow that each node owes, under the standard operating policy."""
+    def escalation(self, now: "Snapshot") -> Array | float:
+        """What its controls cost beyond price · amount. It must be in proportion to the prices."""
         return 0.0
 
-    def operate(self, run: "Operation", node: int) -> None:
-        """Its rule in a simulation. Nodes go from upstream, and a node's parts by their `turn`.
-
-        The outflow is set at turn 0, diversions at 1, cuts for lack of water at 2, and spill at 3.
-        """
-
-    def settle(self, steps: "Simulated") -> np.ndarray:
-        """The controls of a whole simulation, with those that had to wait for the water's."""
-        return steps.controls
+    def needs(self, now: "Snapshot") -> Array | float:
+        """Those of its `costs` that the standard operating policy weighs against shortages."""
+        return 0.0
 
 
 class Snapshot:
@@ -107,11 +100,20 @@ class Snapshot:
         self.network, self.parts, self.x, self.p, self.t = network, parts, x, p, t
         self.params, self.multipliers = params, multipliers  # of the balances, once solved
         self.storage = x[: network.size]
+        self.replaced: dict[str, Array] = {}
 
     def __getitem__(self, name: str) -> Any:
         """One of the params, at this step if it varies."""
+        if name in self.replaced:
+            return self.replaced[name]
         value = self.params[name]
         return jnp.asarray(value)[self.t] if name in self.network.by_step else value
+
+    def at_prices(self, cost: Array) -> "Snapshot":
+        """With these costs of the controls, in place of this step's."""
+        changed = Snapshot(self.network, self.parts, self.x, self.p, self.t, self.params)
+        changed.replaced = {"cost": cost}
+        return changed
 
     def part(self, kind: type[Kind]) -> Kind | None:
         return next((part for part in self.parts if isinstance(part, kind)), None)
@@ -171,69 +173,3 @@ def added_up(named: Iterable[dict[str, Any]]) -> dict[str, Any]:
         for name, value in entries.items():
             total[name] = total[name] + value if name in total else value
     return total
-
-
-class Operation:
-    """One step of a simulation, whose controls the parts set in turn.
-
-    Attributes:
-        outflow: what each node is to let go, by release and spill together.
-        planned: every control's scheduled value; NaN where there is none.
-        passing: the nodes that pass on what arrives.
-        protective: whether outflow yields to the limits on storage, as under an operating policy.
-        storage_bounds, control_bounds: of this step, low and high.
-    """
-
-    def __init__(
-        self, start: Snapshot, given: dict[str, Array], passing: set[int], protective: bool
-    ):
-        self.now, self.passing, self.protective = start, passing, protective
-        self.outflow, self.planned = given["outflow"], given["planned"]
-        self.storage_bounds, self.control_bounds = given["storage_bounds"], given["control_bounds"]
-
-    def __getitem__(self, label: Label) -> Array:
-        place = self.now.network.place.get(label)
-        return jnp.zeros(()) if place is None else self.now.p[place]
-
-    def __setitem__(self, label: Label, value: Array) -> None:
-        now = self.now
-        p = now.p.at[now.network.place[label]].set(value)
-        self.now = Snapshot(now.network, now.parts, now.x, p, now.t, now.params)
-
-    def label(self, node: int, key: str) -> Label:
-        return Label(key, self.now.network.names[node])
-
-    def has(self, label: Label) -> bool:
-        return label in self.now.network.place
-
-    def most(self, label: Label) -> Array:
-        return self.control_bounds[1, self.now.network.place[label]]
-
-    def planned_or(self, label: Label, otherwise: Array) -> Array:
-        planned = self.planned[self.now.network.place[label]]
-        return jnp.where(jnp.isnan(planned), otherwise, planned)
-
-    def lacking(self, node: int) -> Array:
-        """How far the node would end below its least storage; negative above it."""
-        return self.storage_bounds[0, node] - self.now.next_storage[node]
-
-    def surplus(self, node: int) -> Array:
-        return jnp.maximum(self.now.next_storage[node] - self.storage_bounds[1, node], 0)
-
-    def cut(self, amount: Array, labels: Iterable[Label]) -> Array:
-        """Lower these controls in turn, by `amount` in all. Returns what they could not give."""
-        for label in filter(self.has, labels):
-            taken = jnp.clip(amount, 0, jnp.maximum(self[label], 0))
-            self[label], amount = self[label] - taken, amount - taken
-        return amount
-
-
-class Simulated(NamedTuple):
-    """A whole simulation."""
-
-    network: Network
-    controls: np.ndarray
-    planned: np.ndarray  # as in `Operation`
-    cost: np.ndarray
-    bounds: np.ndarray
-    balances: np.ndarray  # the values of this part's `equality`

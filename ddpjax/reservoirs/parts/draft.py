@@ -47,6 +47,7 @@ class Limit(NamedTuple):
     label: Label
     unit: str | None = None
     curved: bool = False  # in the controls
+    physical: bool = False  # whether even a given schedule cannot break it
 
 
 class LinearLimit(NamedTuple):
@@ -83,6 +84,7 @@ class Draft:
         self.parts: dict[type, Any] = {}
         self.controls: dict[Label, Control] = {}
         self.limits: list[LinearLimit] = []
+        self.priorities: dict[Label, tuple[int, np.ndarray]] = {}  # the rank, and the weight in it
         self.by_step: dict[str, np.ndarray] = {}  # params with a row for each step
         self.constants: dict[str, Any] = {}
         self.withdrawn = np.zeros((self.steps, size))  # whatever the controls are
@@ -218,7 +220,7 @@ class Draft:
         return target
 
     def comes_before(self, source: int, target: int) -> None:
-        """In a simulation, unless water also runs the other way."""
+        """In the default guess, unless water also runs the other way."""
         with contextlib.suppress(ModelError):
             self.order = self._upstream_first([*self._routes, (source, target)])
             self._routes.append((source, target))
@@ -235,15 +237,25 @@ class Draft:
         self.is_water.append(is_water)
         return len(self.initial) - 1
 
-    def add_soft_limit(self, limit: LinearLimit, i: int, cost_key: str, rank: int) -> None:
+    def add_soft_limit(
+        self, limit: LinearLimit, i: int, cost_key: str, rank: int, priority: int | None = None
+    ) -> None:
         """A limit that may be missed, by an amount that is a control with a cost."""
         cost = self.series(i, cost_key, Kind.VOLUME_PRICE)
-        if (cost <= 0).any():
+        weighted = self.spec(i, cost_key) is not None
+        if (cost <= 0).any() and (priority is None or weighted):
             raise ModelError(f"{limit.label} needs a positive {cost_key}.")
         self.add_control(
             Control(limit.label, 0 * cost, cost + np.inf, cost, "penalties", {}, (rank, i))
         )
         self.limits.append(limit._replace(weights={**limit.weights, limit.label: -1}))
+        self.give_priority(limit.label, priority, weighted)
+
+    def give_priority(self, shortage: Label, priority: int | None, weighted: bool) -> None:
+        """If `weighted`, the control's cost is its weight within the rank."""
+        if priority is not None:
+            cost = self.controls[shortage].cost
+            self.priorities[shortage] = priority, cost if weighted else np.ones_like(cost)
 
     def warn(self, text: str) -> None:
         self.reader.warnings.append(text)

@@ -30,6 +30,7 @@ class Network:
     is_water: np.ndarray  # by state
     linear_limits: list[Label]
     limit_rows: np.ndarray  # (linear limits, nodes + controls), on next storage and control
+    ranks: np.ndarray  # (ranks, controls): the shortages of each priority, from the first
     by_step: frozenset[str]  # the params that have a row for each step
 
     @classmethod
@@ -47,6 +48,7 @@ class Network:
         for row, limit in zip(rows, draft.limits, strict=True):
             row[list(limit.on_storage)] = list(limit.on_storage.values())
             row[[size + place[label] for label in limit.weights]] = list(limit.weights.values())
+        priorities = np.array([draft.priorities.get(label, (0,))[0] for label in place])
         return cls(
             draft.names,
             draft.reservoirs,
@@ -58,7 +60,10 @@ class Network:
             np.array(draft.is_water),
             [limit.label for limit in draft.limits],
             rows,
-            frozenset([*draft.by_step, "inflow", "cost", "withdrawn", "asked", "limit", "step"]),
+            np.unique(priorities[priorities > 0])[:, None] == priorities[None],
+            frozenset(
+                [*draft.by_step, "inflow", "cost", "weight", "withdrawn", "asked", "limit", "step"]
+            ),
         )
 
     @property
@@ -69,6 +74,26 @@ class Network:
     def place(self) -> dict[Label, int]:
         """Of each control."""
         return {control.label: j for j, control in enumerate(self.controls)}
+
+    @functools.cached_property
+    def outlets(self) -> np.ndarray:
+        """The places of the releases and the spills."""
+        return np.flatnonzero(self.summed("release", "spill").any(0))
+
+    @functools.cached_property
+    def ordered(self) -> np.ndarray:
+        """The places of the controls that an operator may order, besides the releases."""
+        takes_order = self.moves.any(0) | self.summed("outflow.target", "demand").any(0)
+        return self.size + np.flatnonzero(takes_order[self.size :])
+
+    @functools.cached_property
+    def destinations(self) -> np.ndarray:
+        """(nodes, states): where the water in transit is bound."""
+        found = np.zeros((self.size, len(self.is_water)))
+        if self.carry is not None:
+            arrived = np.linalg.matrix_power(self.carry, len(self.carry))
+            found[:, self.size :] = arrived[: self.size, self.size :]
+        return found
 
     def summed(self, *keys: str) -> np.ndarray:
         """(nodes, controls): adds up each node's controls of these keys."""

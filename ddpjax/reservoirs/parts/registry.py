@@ -4,7 +4,7 @@ from .base import Part
 from .flow.demand import Demand
 from .flow.outflow import Outflow
 from .flow.ramp import Ramp
-from .flow.release import Passing, Release
+from .flow.release import Release
 from .flow.spill import Spill
 from .flow.target import Target
 from .flow.transfer import Transfer
@@ -31,7 +31,6 @@ PARTS: list[type[Part]] = [
     Demand,
     Transfer,
     DeadPool,
-    Passing,
     Evaporation,
     Seepage,
     Ramp,

@@ -1,4 +1,4 @@
-"""What a plan on a scenario tree says of the odds."""
+"""What a hedged plan says of the odds."""
 
 from typing import Any
 
@@ -31,47 +31,74 @@ def decisions(hedged: Hedged) -> list[dict[str, Any]]:
     return found
 
 
+def quantiles(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Over the first axis."""
+    if weights is None:
+        return np.quantile(values, QUANTILES, 0)
+    return np.quantile(values, QUANTILES, 0, weights=weights, method="inverted_cdf")
+
+
 def fans(hedged: Hedged) -> dict[str, np.ndarray]:
-    """Each result as (quantiles, steps, nodes)."""
+    """Each result as (quantiles, steps, nodes): over the traces, or after a failure on the tree."""
+    if (tried := hedged.tried) is not None:
+        return {
+            name: quantiles(values, tried.chances) for name, values in tried.steps.columns.items()
+        }
     ways, chances = _scenarios(hedged)
     return {
-        name: np.quantile(values[ways], QUANTILES, 0, weights=chances, method="inverted_cdf")
+        name: quantiles(values[ways], chances)
         for name, values in hedged.results.steps.columns.items()
     }
 
 
-def _chance(hedged: Hedged, happens: np.ndarray) -> dict[str, Any]:
-    """Of something that happens at these nodes: at any step, and at each."""
-    ways, chances = _scenarios(hedged)
-    return {
-        "chance": min(float(chances @ happens[ways].any(1)), 1.0),
-        "by_step": chances @ happens[ways],
-    }
+def _chance(chances: np.ndarray, happens: np.ndarray) -> dict[str, Any]:
+    """Of something that happens at these (outcomes, steps): at any step, and at each."""
+    return {"chance": min(float(chances @ happens.any(1)), 1.0), "by_step": chances @ happens}
 
 
 def of_binding(hedged: Hedged) -> list[dict[str, Any]]:
+    ways, chances = _scenarios(hedged)
     found = [
-        {"limit": limit.label.key, "reservoir": limit.label.owner} | _chance(hedged, binds)
+        {"limit": limit.label.key, "reservoir": limit.label.owner} | _chance(chances, binds[ways])
         for limit, _, binds in limits.binding(hedged.results)
     ]
     return sorted(found, key=lambda entry: -entry["by_step"].sum())
 
 
-def of_shortage(hedged: Hedged) -> list[dict[str, Any]]:
-    if (table := hedged.results.steps.tables.get("demands")) is None:
+def of_breaches(hedged: Hedged) -> list[dict[str, Any]]:
+    """The hard limits that some traces break, though the tree keeps them."""
+    if (tried := hedged.tried) is None:
         return []
-    shortage, chances = table.columns["shortage"], hedged.reduced.tree.probability
-    failed = fails(table.columns["amount"], shortage)
+    return [
+        {"limit": limit.label.key, "reservoir": limit.label.owner}
+        | _chance(tried.chances, amounts != 0)
+        for limit, amounts in limits.breaches(
+            hedged.river, tried.states, tried.controls, tried.steps
+        )
+    ]
+
+
+def of_shortage(hedged: Hedged) -> list[dict[str, Any]]:
+    if (tried := hedged.tried) is None or (table := tried.steps.tables.get("demands")) is None:
+        return []
+    shortage = table.columns["shortage"]
+    failed = fails(table.columns["amount"][0], shortage)
     return [
         named(label)
-        | _chance(hedged, failed[:, j])
-        | {"expected": float(chances @ (shortage * failed)[:, j])}
+        | _chance(tried.chances, failed[..., j])
+        | {"expected": float(tried.chances @ (shortage * failed)[..., j].sum(1))}
         for j, label in enumerate(table.labels)
     ]
 
 
+def mean_benefit(hedged: Hedged) -> float:
+    return np.nan if hedged.tried is None else float(hedged.tried.chances @ hedged.tried.benefits)
+
+
 def tail_benefit(hedged: Hedged) -> float:
     """The mean of the worst `risk.tail` of outcomes: the CVaR."""
-    order = np.argsort(hedged.benefits)
-    reached = np.minimum(np.cumsum(_scenarios(hedged)[1][order]), hedged.risk.tail)
-    return float(np.diff(reached, prepend=0) @ hedged.benefits[order] / reached[-1])
+    if (tried := hedged.tried) is None:
+        return np.nan
+    order = np.argsort(tried.benefits)
+    reached = np.minimum(np.cumsum(tried.chances[order]), hedged.risk.tail)
+    return float(np.diff(reached, prepend=0) @ tried.benefits[order] / reached[-1])

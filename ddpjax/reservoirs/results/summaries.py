@@ -24,7 +24,8 @@ FORESIGHT = (
 KNOWN_WHEN = (
     "The first step's releases, deliveries and transfers are chosen before its inflow is known, "
     "and are the same for all outcomes. Spill, dispatch and later decisions know the inflow up to "
-    "their own step, and none after it."
+    "their own step, and none after it. Risks come from operating every trace with its own inflow, "
+    "under the decisions of its branch of the tree."
 )
 NO_FUTURE = (
     "Each policy but perfect foresight decides before the step's inflow comes, from the true "
@@ -99,9 +100,12 @@ def of_plan(results: Results) -> dict[str, Any]:
 def of_ensemble(members: Members) -> dict[str, Any]:
     traces = pd.DataFrame(members.table)
     benefits = traces["benefit"].dropna()
+    levels = np.full(len(chances.QUANTILES), np.nan)
+    if len(benefits):
+        levels = chances.quantiles(benefits.to_numpy(), members.weights)
     figures = {
         "converged": len(benefits),
-        "benefit_quantiles": {str(q): float(benefits.quantile(q)) for q in chances.QUANTILES},
+        "benefit_quantiles": dict(zip(map(str, chances.QUANTILES), levels, strict=True)),
         "traces": traces.to_dict("records"),
     }
     return plain(_header(members.river, FORESIGHT) | figures)
@@ -121,9 +125,11 @@ def of_hedge(hedged: Hedged) -> dict[str, Any]:
             "perfect foresight": hedged.foresight,
             "planning on the mean": hedged.on_the_mean,
         },
+        "benefit_on_traces": chances.mean_benefit(hedged),
+        "broken_limits": chances.of_breaches(hedged),
         "tail_benefit": chances.tail_benefit(hedged),
         "binding_limits": chances.of_binding(hedged) if solved else [],
-        "shortages": chances.of_shortage(hedged) if solved else [],
+        "shortages": chances.of_shortage(hedged),
     }
     return plain(_header(hedged.river, KNOWN_WHEN) | _outcome(hedged.results) | figures)
 

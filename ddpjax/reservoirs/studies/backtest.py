@@ -5,33 +5,29 @@ first decision is applied, and the real inflow comes. Prices, demands and limits
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from jax.typing import ArrayLike
 
 import ddpjax
 
 from ..errors import ModelError
 from ..river import River
-from . import hedge, optimum, simulate, ties
+from . import hedge, optimum, ranks, simulate, ties
 from .hedge import Risk
+from .operation import Orders, build_operator
 from .optimum import quietly_in_float64
 from .outcome import Results
 from .reduction import reduced
-from .simulate import Schedule
 
 _HOLDING_REWARD = 1e-5  # in typical prices; it only breaks ties
 _LEAST_YEARS = 2
 
 # From the step and the state to what is done; None where the plan failed.
-Policy = Callable[[int, np.ndarray], Schedule | None]
+Policy = Callable[[int, np.ndarray], Orders | None]
 
 
 class Settings(NamedTuple):
@@ -87,7 +83,7 @@ def backtest(
             "planning on the mean": planner.on_the_mean,
             "standard operating policy": lambda step, x: None,
         }
-        operate, results, fallbacks = _operator(replay), {}, {}
+        operate, results, fallbacks = build_operator(replay, scheduled=False), {}, {}
         for name, policy in policies.items():
             results[name], failed = _replayed(replay, policy, operate, report, name)
             fallbacks[name] = failed if name in ("hedging", "planning on the mean") else 0
@@ -154,7 +150,7 @@ class _Planner:
             window, initial_state=x, params=window.params | ties.rewarded(window, self.reward)
         )
 
-    def hedged(self, step: int, x: np.ndarray) -> Schedule | None:
+    def hedged(self, step: int, x: np.ndarray) -> Orders | None:
         rows, traces = self._ahead(step)
         tree, inflow, _ = reduced(traces, self.settings.scenarios)
         window = self._window(rows[tree.step], inflow, x)
@@ -163,50 +159,14 @@ class _Planner:
         # Of the spill, what every outcome has is decided now.
         return self._decision(found.controls[tree.parent < 0].min(0)) if found.success else None
 
-    def on_the_mean(self, step: int, x: np.ndarray) -> Schedule | None:
+    def on_the_mean(self, step: int, x: np.ndarray) -> Orders | None:
         rows, traces = self._ahead(step)
         window = self._window(rows, traces.mean(0), x)
-        found = ddpjax.solve(window.problem, window.guess, **self.options)
+        found = ranks.solve(window, window.problem, **self.options)
         return self._decision(np.asarray(found.controls)[0]) if found.success else None
 
-    def _decision(self, controls: np.ndarray) -> Schedule:
-        network, early = self.river.network, hedge.first_decisions(self.river)
-        planned = np.full(len(controls), np.nan)
-        planned[early] = controls[early]
-        outflow = network.summed("release", "spill") @ controls
-        return Schedule(outflow, planned)
-
-
-def _standard_outflow(river: River, params: Any, x: Array, t: Array) -> Array:
-    """Each node lets go what it owes, and what the junctions below it lack."""
-    network, now = river.network, river.at(x, jnp.zeros(river.guess.shape[1]), t, params)
-    owed = functools.reduce(
-        jnp.maximum, (part.need(now) for part in river.parts), jnp.zeros(network.size)
-    )
-    lacking = (now["asked"] if "asked" in params else 0) - now["inflow"]
-    for j in (node for node in reversed(network.order) if node >= network.reservoirs):
-        above = [i for i, below in enumerate(network.downstream) if below == j]
-        for i in above:
-            owed = owed.at[i].max((owed[j] + lacking[j]) / len(above))
-    return owed
-
-
-def _operator(river: River) -> Callable[..., Any]:
-    network = river.network
-    passing, is_junction = (
-        set(range(network.reservoirs, network.size)),
-        np.arange(network.size) >= network.reservoirs,
-    )
-
-    @jax.jit
-    def step(params: Any, x: Array, t: Array, decision: Schedule, standard: Array) -> Any:
-        owed = _standard_outflow(river, params, x, t)
-        outflow = jnp.where(standard | is_junction, owed, decision.outflow)
-        return simulate.operate(
-            river, passing, True, params, x, t, decision._replace(outflow=outflow)
-        )
-
-    return functools.partial(step, jax.device_put(river.params))
+    def _decision(self, controls: np.ndarray) -> Orders:
+        return hedge.first_orders(self.river, controls[None])
 
 
 def _replayed(
@@ -217,13 +177,11 @@ def _replayed(
     name: str,
 ) -> tuple[Results, int]:
     states, controls, failures = [river.initial_state], [], 0
-    undecided = Schedule(np.zeros(river.network.size), np.full(river.guess.shape[1], np.nan))
     for t, step in enumerate(river.params["step"].tolist()):
         report(f"{name}, {river.calendar.label(t)}")
         decision = policy(step, states[-1])
         failures += decision is None
-        x, p = jax.device_get(operate(states[-1], t, decision or undecided, decision is None))
-        states.append(x)
-        controls.append(p)
-    planned = np.full_like(river.guess, np.nan)
-    return simulate.scored(river, np.array(states), np.array(controls), planned), failures
+        x, p = operate(states[-1], river.params["inflow"], decision or Orders.none(river, 1), t)
+        states.append(x[1])
+        controls.append(p[0])
+    return simulate.scored(river, np.array(states), np.array(controls)), failures

@@ -18,11 +18,13 @@ import ddpjax
 
 from ..errors import ModelError
 from ..river import River
-from . import infeasibility, optimum, ties
+from . import infeasibility, margins, optimum, ranks, ties
 from .ensemble import Traces
+from .operation import Orders
 from .optimum import quietly_in_float64
 from .outcome import Results
 from .reduction import Reduced, reduced
+from .risks import Tried, try_on_traces
 
 
 class Risk(NamedTuple):
@@ -45,7 +47,7 @@ class Hedged(NamedTuple):
     reduced: Reduced
     traces: list[str]
     risk: Risk
-    benefits: np.ndarray  # of each leaf
+    tried: Tried | None  # None if the solve failed
     foresight: float  # the expected benefit, if each scenario were known from the start
     on_the_mean: float  # and if the first decision were that of a plan for the mean inflow
 
@@ -59,6 +61,17 @@ def first_decisions(river: River) -> np.ndarray:
             for key, owner, _ in river.network.place
         ]
     )
+
+
+def first_orders(river: River, controls: np.ndarray) -> Orders:
+    """What a plan's first step binds its operator to. `controls` has a leading axis of one."""
+    network, early = river.network, first_decisions(river)
+    outflow, planned, _ = orders = Orders.none(river, 1)
+    outflow[:, : network.reservoirs] = (controls @ network.summed("release", "spill").T)[
+        :, : network.reservoirs
+    ]
+    planned[:, early] = controls[:, early]
+    return orders
 
 
 def on_tree(river: River, tree: ddpjax.Tree) -> ddpjax.Problem:
@@ -128,6 +141,20 @@ def _averse(problem: ddpjax.Problem, risk: Risk, likely: float) -> ddpjax.Proble
     )
 
 
+def _solve_averse(
+    risk: Risk, likely: float, options: dict[str, Any], problem: ddpjax.Problem, guess: np.ndarray
+) -> ddpjax.Solution:
+    """Without the state, the control and the row that `_averse` adds."""
+    found = jax.device_get(
+        ddpjax.solve(_averse(problem, risk, likely), np.pad(guess, ((0, 0), (0, 1))), **options)
+    )
+    named = dict(found.multipliers)
+    for name in ("state_bounds", "control_bounds", "inequality"):
+        named[name] = jax.tree.map(lambda values: values[:, :-1], named[name])
+    own = {name: getattr(found, name)[:, :-1] for name in ("states", "controls", "costates")}
+    return dataclasses.replace(found, multipliers=type(found.multipliers)(named), **own)
+
+
 def solve_on(
     river: River,
     tree: ddpjax.Tree,
@@ -137,25 +164,17 @@ def solve_on(
     **options: Any,
 ) -> ddpjax.Solution:
     """With the river's own states and controls, the first decisions among them."""
-    problem, guess = on_tree(river, tree), river.guess
+    problem = on_tree(river, tree)
     problem = problem.replace(params=problem.params | changes)
-    if risk.aversion:
-        problem, guess = _averse(problem, risk, likely), np.pad(guess, ((0, 0), (0, 1)))
-    found = jax.device_get(ddpjax.solve(problem, guess, **options))
-    n, m = len(river.initial_state), river.guess.shape[1]
-    first, controls = np.ix_(tree.parent < 0, first_decisions(river)), found.controls[:, :m].copy()
+    averse = functools.partial(_solve_averse, risk, likely, options) if risk.aversion else None
+    found = jax.device_get(ranks.solve(river, problem, averse, **options))
+    first, controls = np.ix_(tree.parent < 0, first_decisions(river)), found.controls.copy()
     controls[first] = found.params["first"]
     on_controls = [side.copy() for side in found.multipliers["control_bounds"]]
     for side, shared in zip(on_controls, found.multipliers["free_params"], strict=True):
         side[first] = shared["first"]
     multipliers = type(found.multipliers)(found.multipliers, control_bounds=tuple(on_controls))
-    return dataclasses.replace(
-        found,
-        states=found.states[:, :n],
-        controls=controls,
-        costates=found.costates[:, :n],
-        multipliers=multipliers,
-    )
+    return dataclasses.replace(found, controls=controls, multipliers=multipliers)
 
 
 def paths(tree: ddpjax.Tree) -> np.ndarray:
@@ -179,11 +198,13 @@ def hedge(river: River, traces: Traces, scenarios: int, risk: Risk, **options: A
     check_start(river, "a hedged plan")
     if scenarios < 1 or not np.isfinite(traces.inflow).all():
         raise ModelError("a hedged plan needs at least one scenario, and traces with no gaps.")
-    found = reduced(traces.inflow, scenarios)
+    found = reduced(traces.inflow, scenarios, traces.chances)
     tree, ways = found.tree, paths(found.tree)
     spread = river.over(tree.step, inflow=found.inflow)
     with quietly_in_float64():
-        average = river.over(np.arange(river.steps), inflow=traces.inflow.mean(0))
+        average = river.over(
+            np.arange(river.steps), inflow=np.average(traces.inflow, 0, traces.chances)
+        )
         mean = optimum.solve(average, ddpjax.InteriorPoint(), **options)
         likely = -mean.benefit if mean.success else 1.0
 
@@ -202,24 +223,26 @@ def hedge(river: River, traces: Traces, scenarios: int, risk: Risk, **options: A
             if risk.aversion
             else ties.postponed(spread, solution, run, tree)
         )
-        results = Results(
-            spread, status.name.lower(), message, np.nan, plan[0], plan[1], solution, tree
-        )
+
+        def resolve(changed: River) -> ddpjax.Solution:
+            with quietly_in_float64():
+                return solve_on(
+                    changed, tree, risk, {}, likely, **options | {"tol": margins.TOLERANCE}
+                )
+
+        results = Results(spread, status.name.lower(), message, np.nan, *plan, solution, tree)
+        if not results.success:
+            return Hedged(river, results, found, traces.names, risk, None, np.nan, np.nan)
+        results = dataclasses.replace(results, resolve=resolve)
         ends = [
             sum(river.end_costs(x, river.params).values()) for x in results.states[tree.leaves + 1]
         ]
         benefits = -(sum(results.steps.costs.values())[ways].sum(1) + np.array(ends, float))  # type: ignore[index]
-        results = dataclasses.replace(
-            results, benefit=float(benefits @ tree.probability[tree.leaves])
-        )
-        if not results.success:
-            results = dataclasses.replace(results, benefit=np.nan)
-            return Hedged(
-                river, results, found, traces.names, risk, benefits * np.nan, np.nan, np.nan
-            )
+        results = results.with_outcome(benefit=float(benefits @ tree.probability[tree.leaves]))
+        tried = try_on_traces(river, traces, found, results)
         foresight = _with_foresight(river, found, options)
         on_the_mean = _after(spread, tree, mean.controls[0], options) if mean.success else np.nan
-    return Hedged(river, results, found, traces.names, risk, benefits, foresight, on_the_mean)
+    return Hedged(river, results, found, traces.names, risk, tried, foresight, on_the_mean)
 
 
 def _benefit(solution: ddpjax.Solution) -> float:
@@ -230,7 +253,7 @@ def _with_foresight(river: River, found: Reduced, options: dict[str, Any]) -> fl
     """A fan that splits at once holds every scenario's own problem."""
     fan = ddpjax.Tree.fan(found.tree.probability[found.tree.leaves], river.steps, shared=0)
     known = river.over(fan.step, inflow=found.inflow[paths(found.tree).T.ravel()])
-    return _benefit(ddpjax.solve(known.problem.replace(horizon=fan), known.guess, **options))
+    return _benefit(ranks.solve(known, known.problem.replace(horizon=fan), **options))
 
 
 def _after(river: River, tree: ddpjax.Tree, decided: np.ndarray, options: dict[str, Any]) -> float:

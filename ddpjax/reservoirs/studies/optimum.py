@@ -1,6 +1,8 @@
 """The optimal plan, with perfect foresight."""
 
 import contextlib
+import dataclasses
+import functools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -11,7 +13,7 @@ import ddpjax
 
 from ...methods.base import UnsupportedProblem
 from ..river import River
-from . import infeasibility, reach, ties
+from . import infeasibility, margins, ranks, reach, ties
 from .outcome import Results
 
 
@@ -37,10 +39,14 @@ def active_set(river: River, **options: Any) -> ddpjax.ActiveSet:
 
 
 def solve(river: River, method: Any, **options: Any) -> Results:
-    def run(changes: dict[str, Any]) -> ddpjax.Solution:
-        problem = river.problem.replace(params=river.params | changes)
-        return ddpjax.solve(problem, river.guess, method=method, **options)
+    def solve_river(river: River, **more: Any) -> ddpjax.Solution:
+        with quietly_in_float64():
+            return ranks.solve(river, river.problem, **{"method": method} | options | more)
 
+    def run(changes: dict[str, Any]) -> ddpjax.Solution:
+        return solve_river(dataclasses.replace(river, params=river.params | changes))
+
+    resolve = None
     with quietly_in_float64():
         try:
             solution = run({})
@@ -53,8 +59,11 @@ def solve(river: River, method: Any, **options: Any) -> Results:
             message = infeasibility.explain(stated, solution)
         elif status == ddpjax.Status.CONVERGED and isinstance(method, ddpjax.InteriorPoint):
             states, controls = ties.postponed(river, solution, run)
+            resolve = functools.partial(solve_river, tol=margins.TOLERANCE, verbose=False)
     benefit = 0.0 - float(solution.objective)
-    return Results(river, status.name.lower(), message, benefit, states, controls, solution)
+    return Results(
+        river, status.name.lower(), message, benefit, states, controls, solution, resolve=resolve
+    )
 
 
 def _culprits(river: River) -> str:

@@ -17,6 +17,7 @@ from ..parts.base import added_up
 from ..parts.draft import Label
 from ..parts.network import times
 from ..river import River
+from . import margins
 
 # What leaves the system by a control, under its name in the water balance.
 _ROUTES = {"release": "outflow", "spill": "outflow"}
@@ -50,6 +51,7 @@ class Results:
     controls: np.ndarray
     solution: ddpjax.Solution | None = None
     tree: ddpjax.Tree | None = None
+    resolve: margins.Resolve | None = None
 
     @property
     def success(self) -> bool:
@@ -59,10 +61,19 @@ class Results:
     def iterations(self) -> int:
         return 0 if self.solution is None else int(self.solution.iterations)
 
+    def with_outcome(self, **changes: Any) -> "Results":
+        """With another status, message or benefit. `steps` is kept, since it takes a compilation."""
+        changed = dataclasses.replace(self, **changes)
+        vars(changed)["steps"] = self.steps
+        return changed
+
     @functools.cached_property
     def steps(self) -> StepResults:
         before = self.states[:-1] if self.tree is None else self.states[self.tree.parent + 1]
-        prices = prices_of(self.solution, self.states.shape[-1])
+        priced = self.solution
+        if priced is not None and self.resolve is not None:
+            priced = margins.with_more_water(self.river, priced, self.resolve)
+        prices = prices_of(priced, self.states.shape[-1])
         found = evaluate(self.river, self.river.params["inflow"], before, self.controls, prices)
         found.columns["storage"] = self.states[1:, : self.river.network.size]
         return found
@@ -120,6 +131,7 @@ def _one_step(river: River, params: Any, t: Array, x: Array, p: Array, prices: A
         return dict(zip(groups, sums, strict=True))
 
     costs = grouped([control.source for control in network.controls], now["cost"] * p)
+    escalated = {"penalties": sum(part.escalation(now) for part in river.parts)}
     routes = [
         _ROUTES.get(c.label.key, c.label.key) if c.moves else "outflow" for c in network.controls
     ]
@@ -127,7 +139,7 @@ def _one_step(river: River, params: Any, t: Array, x: Array, p: Array, prices: A
     return (
         columns,
         [part.tables(now) for part in river.parts],
-        added_up([costs, river.costs(now)]),
+        added_up([costs, river.costs(now), escalated]),
         added_up([{name: gain.sum() for name, gain in now.gains.items()}, moved]),
         river.inequality(x, p, t, params),
         river.equality(x, p, t, params),

@@ -12,6 +12,7 @@ import numpy as np
 import ddpjax
 
 from ..river import River
+from .ranks import find_tiers
 
 _SAME = 2e-7  # plans whose benefits differ by less than this share are equally good
 _REWARDS = (1e-3, 1e-5, 1e-7)  # in typical prices, tried in turn
@@ -82,6 +83,10 @@ def postponed(
         max((np.abs(objective) / volume)[pending].mean(), 1e-3 * np.abs(river.params["cost"]).max())
         or 1.0
     )
+    if tiers := find_tiers(river, solution if states.ndim == 2 else None):
+        # The dear shortages are settled first, and a reward must be slight beside the rest.
+        rest = np.abs(river.params["cost"] - sum(tiers)).max()
+        price = min(price, rest or np.abs(tiers[-1]).max() * _SLIGHT)
     for reward in price * np.array(_REWARDS):
         held = solve(rewarded(river, reward))
         new_states, new_controls = np.asarray(held.states), np.asarray(held.controls)

@@ -11,9 +11,9 @@ from jax import Array
 from pydantic import Field
 
 from ...errors import ModelError
-from ...inputs.sections import Finite, Name, Quantity, Section
+from ...inputs.sections import Finite, Name, Priority, Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Operation, Part, Snapshot
+from ..base import Link, Part, Snapshot
 from ..draft import Control, Draft, Label
 from ..network import times
 
@@ -22,6 +22,7 @@ class One(Section):
     name: Name
     amount: Quantity
     shortage_cost: Quantity | None = None
+    priority: Priority | None = None
     escalation: Annotated[Finite, Field(ge=0)] = 0.0
     min: Quantity | None = None
     to: str | None = None
@@ -35,7 +36,6 @@ class Keys(Section):
 @dataclasses.dataclass(eq=False)
 class Demand(Part):
     keys = {"node": Keys}
-    turn = 1
 
     labels: list[Label]
     links: Sequence[Link] = ()
@@ -54,15 +54,13 @@ class Demand(Part):
         part.items = {"demands": part.labels}
         return part
 
-    def costs(self, now: Snapshot) -> dict[str, Array]:
+    def escalation(self, now: Snapshot) -> Array | float:
         """What `physics.shortage_cost` has beyond the control's own cost."""
         if "escalation" not in now.params:
-            return {}
+            return 0.0
         shortage, amount = now.controls(self.labels), now["amount"]
         depth = shortage / jnp.where(amount > 0, amount, 1)
-        return {
-            "penalties": (now.prices_of(self.labels) * shortage * now["escalation"] * depth).sum()
-        }
+        return (now.prices_of(self.labels) * shortage * now["escalation"] * depth).sum()
 
     def columns(self, now: Snapshot) -> dict[str, Array]:
         """Net of any water that returns, so that every node's balance closes."""
@@ -73,14 +71,6 @@ class Demand(Part):
 
     def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         return {"demands": {"amount": now["amount"], "shortage": now.controls(self.labels)}}
-
-    def operate(self, run: Operation, node: int) -> None:
-        """Demands get what water there is above the least storage."""
-        for label in self.labels:
-            if label.owner == run.now.network.names[node]:
-                needed = jnp.clip(run[label] + run.lacking(node), run[label], run.most(label))
-                # A schedule's own shortage stands, unless the storage is to be protected.
-                run[label] = needed if run.protective else run.planned_or(label, needed)
 
 
 def _declare(draft: Draft, i: int, demand: Any) -> tuple[Label, np.ndarray]:
@@ -99,10 +89,11 @@ def _declare(draft: Draft, i: int, demand: Any) -> tuple[Label, np.ndarray]:
     for node, share in moves.items():
         draft.withdrawn[:, node] += share * amount
     draft.asked[:, i] += amount
-    most = 0 * amount if demand.shortage_cost is None else amount - least
+    most = 0 * amount if demand.shortage_cost is demand.priority is None else amount - least
     cost = read("shortage_cost", Kind.VOLUME_PRICE)
     draft.add_control(
         Control(label, 0 * amount, most, cost, "penalties", moves, (2, i), (None, f"{key}.min"))
     )
     draft.draws[label] = i, -1.0
+    draft.give_priority(label, demand.priority, weighted=demand.shortage_cost is not None)
     return label, amount

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ...errors import ModelError
-from ...inputs.sections import Quantity, Section
+from ...inputs.sections import Priority, Quantity, Section
 from ...inputs.units import Kind
 from ..base import Part, Snapshot
 from ..draft import Draft, Label, Limit, LinearLimit
@@ -27,6 +27,7 @@ class Keys(Section):
     max: Quantity | None = None
     target: Quantity | None = None
     shortage_cost: Quantity | None = None
+    priority: Priority | None = None
     capacity: Capacity | None = None
 
 
@@ -43,14 +44,10 @@ class Outflow(Part):
     def declare(cls, draft: Draft) -> Self | None:
         if not (nodes := draft.having("outflow")):
             return None
-        owed, wanted = np.zeros((2, draft.steps, len(draft.nodes)))
-        for i in nodes:
-            owed[:, i], wanted[:, i] = _declare_limits(draft, i)
-        outlets, targets = draft.having("outflow.capacity"), draft.having("outflow.target")
-        draft.by_step |= {
-            "outflow_owed": np.maximum(owed, wanted),
-            "outflow_target": wanted[:, targets],
-        }
+        wanted = {i: flow for i in nodes if (flow := _declare_limits(draft, i)) is not None}
+        outlets, targets = draft.having("outflow.capacity"), list(wanted)
+        if targets:
+            draft.by_step["outflow_target"] = np.stack(list(wanted.values()), 1)
         if outlets:
             found = [by_storage(draft, i, "outflow.capacity", "flow", Kind.FLOW) for i in outlets]
             draft.constants["outlet_curve"] = stacked([curve for curve, _ in found])
@@ -77,28 +74,30 @@ class Outflow(Part):
         wanted, outflow = now["outflow_target"], picked(now.total("release", "spill"), self.targets)
         return {"demands": {"amount": wanted, "shortage": jnp.maximum(wanted - outflow, 0)}}
 
-    def need(self, now: Snapshot) -> Array:
-        return now["outflow_owed"]
 
-
-def _declare_limits(draft: Draft, i: int) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the least outflow, and the target."""
+def _declare_limits(draft: Draft, i: int) -> np.ndarray | None:
+    """Returns the target, if there is one. With a priority and no target, the minimum is that."""
     labels = (draft.label(i, key) for key in ("release", "spill"))
     leaving = [draft.controls[label] for label in labels if label in draft.controls]
     adding, taking = ({control.label: sign for control in leaving} for sign in (1.0, -1.0))
     least = draft.series(i, "outflow.min", Kind.FLOW)
     most = draft.series(i, "outflow.max", Kind.FLOW, np.inf)
     wanted = draft.series(i, "outflow.target", Kind.FLOW)
-    if draft.spec(i, "outflow.min") is not None:
+    keys = draft.spec(i, "outflow")
+    ranks_minimum = keys.priority is not None and keys.target is None and keys.min is not None
+    if keys.min is not None and not ranks_minimum:
         possible = np.minimum(sum(control.high for control in leaving), most)
         draft.ordered(draft.label(i, "outflow.min and the most that may flow out"), least, possible)
         draft.limits.append(LinearLimit(draft.label(i, "outflow.min"), taking, -least))
     if draft.spec(i, "outflow.max") is not None:
         draft.ordered(draft.label(i, "release.min and outflow.max"), leaving[0].low, most)
         draft.limits.append(LinearLimit(draft.label(i, "outflow.max"), adding, most))
-    if draft.spec(i, "outflow.target") is not None:
-        limit = LinearLimit(draft.label(i, "outflow.target"), taking, -wanted)
-        draft.add_soft_limit(limit, i, "outflow.shortage_cost", rank=2)
-    elif draft.spec(i, "outflow.shortage_cost") is not None:
-        raise ModelError(f"{draft.label(i, 'outflow.shortage_cost')} needs an outflow.target.")
-    return least, wanted
+    if keys.target is None and not ranks_minimum:
+        for key in ("shortage_cost", "priority"):
+            if getattr(keys, key) is not None:
+                raise ModelError(f"{draft.label(i, f'outflow.{key}')} needs an outflow.target.")
+        return None
+    wanted = least if ranks_minimum else wanted
+    limit = LinearLimit(draft.label(i, "outflow.target"), taking, -wanted)
+    draft.add_soft_limit(limit, i, "outflow.shortage_cost", rank=2, priority=keys.priority)
+    return wanted

@@ -4,13 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Operation, Part, Snapshot
+from ..base import Link, Part, Snapshot
 from ..draft import Control, Draft
 from .release import moved
 
@@ -26,7 +25,6 @@ class Keys(Section):
 @dataclasses.dataclass(eq=False)
 class Spill(Part):
     keys = {"node.spill": Keys}
-    turn = 3
 
     links: Sequence[Link] = ()
 
@@ -60,12 +58,3 @@ class Spill(Part):
 
     def columns(self, now: Snapshot) -> dict[str, Array]:
         return {"spill": now.total("spill")}
-
-    def operate(self, run: Operation, node: int) -> None:
-        """Outflow passes the turbines as far as they allow. The rest spills, as does a surplus."""
-        release, spill = run.label(node, "release"), run.label(node, "spill")
-        if run.has(spill):
-            outflow, surplus = run[release], run.surplus(node)
-            spilt = jnp.clip(run.planned_or(spill, jnp.zeros(())), 0, jnp.maximum(outflow, 0))
-            through = jnp.minimum(outflow - spilt, run.most(release))
-            run[release], run[spill] = through, outflow + surplus - through

@@ -42,18 +42,11 @@ class Target(Part):
         return cls(releases, storages, items) if items else None
 
     def costs(self, now: Snapshot) -> dict[str, Array]:
-        terms = [
-            (
-                now[f"{section}_target_cost"]
-                * (picked(values, nodes) - now[f"{section}_target"]) ** 2
-            ).sum()
-            for section, values, nodes in (
-                ("release", now.p, self.releases),
-                ("storage", now.next_storage, self.storages),
-            )
-            if nodes
-        ]
-        return {"penalties": sum(terms[1:], terms[0])}
+        of_storage = _cost(now, "storage", now.next_storage, self.storages)
+        return {"penalties": jnp.asarray(self.needs(now) + of_storage)}
+
+    def needs(self, now: Snapshot) -> Array | float:
+        return _cost(now, "release", now.p, self.releases)
 
     def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         found = {"targets": {"storage": now["storage_target"]}} if self.storages else {}
@@ -63,8 +56,12 @@ class Target(Part):
             found["demands"] = {"amount": wanted, "shortage": shortage}
         return found
 
-    def need(self, now: Snapshot) -> Array | float:
-        return now.by_node(now["release_target"], self.releases) if self.releases else 0.0
+
+def _cost(now: Snapshot, section: str, values: Array, nodes: list[int]) -> Array | float:
+    if not nodes:
+        return 0.0
+    miss = picked(values, nodes) - now[f"{section}_target"]
+    return (now[f"{section}_target_cost"] * miss**2).sum()
 
 
 def _declare(draft: Draft, section: str) -> list[int]:

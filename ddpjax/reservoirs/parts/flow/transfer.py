@@ -11,7 +11,7 @@ from pydantic import Field
 from ...errors import ModelError
 from ...inputs.sections import Name, Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Operation, Part, Snapshot
+from ..base import Link, Part, Snapshot
 from ..draft import Control, Draft, Label, check_unique
 from .release import moved
 
@@ -29,7 +29,6 @@ class One(Section):
 @dataclasses.dataclass(eq=False)
 class Transfer(Part):
     keys = {"transfer[]": One}
-    turn = 2
 
     labels: list[Label]
     sources: list[int]
@@ -67,11 +66,6 @@ class Transfer(Part):
     def tables(self, now: Snapshot) -> dict[str, dict[str, Array]]:
         taken = now.controls(self.labels)
         return {"transfers": {"flow": taken, "loss": now["transfer_loss"] * taken}}
-
-    def operate(self, run: Operation, node: int) -> None:
-        if run.protective:
-            leaving = zip(self.labels, self.sources, strict=True)
-            run.cut(run.lacking(node), [label for label, source in leaving if source == node])
 
 
 def _declare(draft: Draft, one: Any) -> tuple[Label, int, int, np.ndarray]:

@@ -9,12 +9,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ...inputs.sections import Quantity, Section
-from ..base import Operation, Part, Snapshot
+from ..base import Part, Snapshot
 from ..draft import Draft, Label, Limit
 from ..network import picked, times
 
@@ -30,7 +29,6 @@ class Keys(Section):
 @dataclasses.dataclass(eq=False)
 class DeadPool(Part):
     keys = {"reservoir.storage": Keys}
-    turn = 2
 
     nodes: list[int]
     draws: list[dict[Label, float]]  # for each node: what one unit of each control takes from it
@@ -53,7 +51,7 @@ class DeadPool(Part):
             {label: weight for label, (node, weight) in draft.draws.items() if node == i}
             for i in nodes
         ]
-        limits = [Limit(draft.label(i, "storage.dead"), curved=True) for i in nodes]
+        limits = [Limit(draft.label(i, "storage.dead"), curved=True, physical=True) for i in nodes]
         return cls(nodes, draws, limits)
 
     def _drawn(self, now: Snapshot) -> Array:
@@ -64,19 +62,3 @@ class DeadPool(Part):
     def inequality(self, now: Snapshot) -> Array:
         size, below = now["dead_size"], now["dead"] - picked(now.next_storage, self.nodes)
         return self._drawn(now) * below / size - _RELAXATION * size
-
-    def operate(self, run: Operation, node: int) -> None:
-        """Outflow and transfers yield first, and then the demands."""
-        if node not in self.nodes:
-            return
-        place = self.nodes.index(node)
-        below = run.now["dead"][place] - run.now.next_storage[node]
-        # An optimal plan may use the relaxation, and must simulate as it is.
-        below = jnp.where(
-            self.inequality(run.now)[place] > _RELAXATION * run.now["dead_size"][place], below, 0
-        )
-        draws = self.draws[place]
-        below = run.cut(below, [label for label in reversed(draws) if draws[label] > 0])
-        for label in (label for label in draws if draws[label] < 0):
-            shortage = jnp.clip(below, 0, run.most(label) - run[label])
-            run[label], below = run[label] + shortage, below - shortage

@@ -9,17 +9,14 @@ import numpy as np
 from jax import Array
 from pydantic import Field
 
-import ddpjax
-
 from ...errors import ModelError, suggestion
 from ...inputs.sections import Name, Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Part, Simulated, Snapshot
+from ..base import Link, Part, Snapshot
 from ..draft import Control, Draft, Label, Limit, check_unique
 from ..network import scattered, times
 
 _LAST = (4, 0)  # Controls that move no water come after all that do.
-_IMBALANCE_COST = 10.0  # in sums of all other costs, so that a dispatch balances wherever it can
 
 
 class Plant(Section):
@@ -98,30 +95,6 @@ class Bus(Part):
             buses["price"] = now.multipliers[self]
         others = {name: {"energy": now.controls(self.items[name])} for name in self.items}
         return {**others, "buses": buses}  # type: ignore[dict-item]
-
-    def settle(self, steps: Simulated) -> np.ndarray:
-        """The cheapest dispatch around the hydropower. What cannot balance stays unbalanced."""
-        places, buses = [steps.network.place[label] for label in self.labels], len(self.feeds)
-        planned, cost = steps.planned[:, places], steps.cost[:, places]
-        low, high = np.where(np.isnan(planned), steps.bounds[..., places], planned)
-        more, dear = ((0, 0), (0, 2 * buses)), _IMBALANCE_COST * (np.abs(cost).max(0).sum() or 1)
-        feeds = np.hstack([self.feeds, np.eye(buses), -np.eye(buses)])
-        problem = ddpjax.Problem(
-            lambda x, p, t, given: (given["cost"][t] * p).sum(),
-            lambda x, p, t, given: x,
-            np.zeros(1),
-            len(cost),
-            control_bounds=(np.pad(low, more), np.pad(high, more, constant_values=np.inf)),
-            equality=lambda x, p, t, given: given["unmet"][t] - times(feeds, p),
-            params={
-                "cost": np.pad(cost, more, constant_values=dear),
-                "unmet": steps.balances + steps.controls[:, places] @ self.feeds.T,
-            },
-        )
-        dispatch = ddpjax.solve(problem, np.pad(low, more), tol=1e-10)
-        controls = steps.controls.copy()
-        controls[:, places] = np.asarray(dispatch.controls)[:, : len(places)]
-        return controls
 
 
 def bus_index(draft: Draft, name: str | None, label: Label) -> int | None:

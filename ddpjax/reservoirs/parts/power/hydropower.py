@@ -13,14 +13,13 @@ from ... import physics
 from ...errors import ModelError
 from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
-from ..base import Link, Operation, Part, Snapshot
+from ..base import Link, Part, Snapshot
 from ..draft import Draft, Limit
 from ..lake.survey import along, check_curve, levels, stacked, surveyed
 from ..network import picked, scattered
 from .bus import bus_index, by_bus
 
 _POWER_SIGNS = {"min_power": -1, "max_power": 1}
-_CUTS = 4  # of a simulated release to its power limit; one is exact unless flow changes the yield
 
 
 class TailwaterCurve(Section):
@@ -59,7 +58,6 @@ class _Varying(NamedTuple):
 @dataclasses.dataclass(eq=False)
 class Hydropower(Part):
     keys = {"node.hydropower": Keys}
-    turn = 4
 
     nodes: list[int]
     buses: list[int | None]
@@ -146,17 +144,6 @@ class Hydropower(Part):
 
     def columns(self, now: Snapshot) -> dict[str, Array]:
         return {"energy": now.by_node(self.energy(now, self.nodes), self.nodes)}
-
-    def operate(self, run: Operation, node: int) -> None:
-        """What would exceed the power limit spills, where it may."""
-        release, spill = run.label(node, "release"), run.label(node, "spill")
-        if node not in self.limited.get("max_power", ()) or not run.has(spill):
-            return
-        allowed = run.now["max_power"][self.limited["max_power"].index(node)]
-        for _ in range(_CUTS if "efficiency_by_flow" in self.varying.curved else 1):
-            energy, flow = self.energy(run.now, [node])[0], run[release]
-            through = jnp.where(energy > allowed, flow * allowed / energy, flow)
-            run[release], run[spill] = through, run[spill] + flow - through
 
 
 def _fixed_yield(draft: Draft, i: int) -> np.ndarray | None:

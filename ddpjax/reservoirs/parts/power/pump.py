@@ -79,6 +79,9 @@ class Pump(Part):
     def costs(self, now: Snapshot) -> dict[str, Array]:
         return {"energy": jnp.sum(now["pump_price"] * self.energy(now))}
 
+    def needs(self, now: Snapshot) -> Array:
+        return jnp.sum(jnp.maximum(now["pump_price"], 0) * self.energy(now))
+
     def power(self, now: Snapshot) -> Array | float:
         return by_bus(now, -self.energy(now), self.buses)
 
