@@ -1,5 +1,6 @@
 """Constrained optimal control by differential dynamic programming in JAX."""
 
+from . import _startup  # noqa: F401 (It must come before JAX.)
 from ._version import __version__
 from .control import (
     Controller,

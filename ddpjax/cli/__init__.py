@@ -13,20 +13,22 @@ import jax
 
 import ddpjax
 
+from .. import _startup
 from ..execution import interrupts
 
 __all__ = ["main"]
 
-_INTERRUPTED = 130  # the shell's status for Ctrl-C
-
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    from . import commands  # noqa: F401 (It is slow to import, so that is still start-up.)
+
+    _startup.end()
     try:
         with interrupts.remembered():
             return _carry_out(options)
     except KeyboardInterrupt:
-        return _INTERRUPTED
+        return _startup.INTERRUPTED
 
 
 def _carry_out(options: argparse.Namespace) -> int:
@@ -71,7 +73,7 @@ def run() -> None:
     gc.freeze()
     gc.set_threshold(200_000)
     status = main()
-    if status == _INTERRUPTED:
+    if status == _startup.INTERRUPTED:
         os._exit(status)  # An orderly exit would wait for the compiler's thread, or for the solve.
     gc.freeze()  # Otherwise Python walks every traced program once more on its way out.
     sys.exit(status)
@@ -119,12 +121,19 @@ def _parser() -> argparse.ArgumentParser:
     for command in (ensemble, hedge):
         sources = command.add_mutually_exclusive_group(required=True)
         for flag, form, text in (
-            ("--inflow", "RESERVOIR=FILE", "one trace in each column"),
+            (
+                "--inflow",
+                "RESERVOIR=FILE[:NAME]",
+                "one trace in each column, or in each of that name",
+            ),
             ("--record", "RESERVOIR=FILE[:COLUMN]", "a long record, each year of which is a trace"),
         ):
             sources.add_argument(
                 flag, metavar=form, action="append", help=f"{text}; repeat for more reservoirs"
             )
+        command.add_argument(
+            "--weights", metavar="FILE", help="two columns: each trace, and how likely it is"
+        )
     backtest.add_argument(
         "--start",
         metavar="DATE",

@@ -17,7 +17,7 @@ from ..reservoirs.errors import suggestion
 from ..reservoirs.inputs import traces
 from ..reservoirs.inputs.dating.calendar import Calendar
 from ..reservoirs.inputs.series import Reader
-from ..reservoirs.results import files, totals
+from ..reservoirs.results import files, reading, remarks, totals
 from ..reservoirs.results.summaries import FORESIGHT
 from ..reservoirs.results.totals import number
 from ..reservoirs.studies.simulate import columns
@@ -35,8 +35,10 @@ def solve(options: Namespace) -> int:
             raise ModelError(
                 f"{error} On the command line that is --method interior-point."
             ) from None
-    outcome = f"{plan.status} after {plan.iterations} iterations"
-    return _finish(options, plan, [f"{model.name}: {outcome}", *_describe(plan), "", FORESIGHT])
+    effort = f"{plan.status.capitalize()} after {plan.iterations} iterations."
+    return _finish(
+        options, plan, [f"{model.name}: {plan.status}", *_describe(plan), "", FORESIGHT, effort]
+    )
 
 
 def simulate(options: Namespace) -> int:
@@ -52,10 +54,10 @@ def simulate(options: Namespace) -> int:
 def ensemble(options: Namespace) -> int:
     runtime.use_every_core()
     model = _prepare(options, files.ENSEMBLE_FILES)
-    inflows, names = _traces(options, model)
+    inflows, names, weights = _traces(options, model)
     with runtime.progress(f"Compiling and solving {len(names)} traces"):
         result = reservoirs.solve_traces(
-            model, inflows, names, max_iterations=options.max_iterations
+            model, inflows, names, weights=weights, max_iterations=options.max_iterations
         )
     summary = result.summary()
     failed = [
@@ -76,9 +78,9 @@ def ensemble(options: Namespace) -> int:
 
 def hedge(options: Namespace) -> int:
     model = _prepare(options, files.HEDGE_FILES)
-    inflows, names = _traces(options, model)
+    inflows, names, weights = _traces(options, model)
     with runtime.progress(f"Hedging over {len(names)} traces"):
-        result = model.hedge(inflows, names, **_hedging(options))
+        result = model.hedge(inflows, names, weights=weights, **_hedging(options))
     summary = result.summary()
     lines = [
         f"{model.name}: {result.status} on {summary['scenarios']} scenarios from {len(names)} "
@@ -92,7 +94,13 @@ def hedge(options: Namespace) -> int:
             *_table(tables["now"])[1:],
             *_volumes(model),
         ]
-        lines += [*_table(tables["expected"]), *_table(tables["shortages"]), "", summary["note"]]
+        lines += [
+            *_table(tables["expected"]),
+            *_table(tables["shortages"]),
+            *_table(tables["broken"]),
+            "",
+            summary["note"],
+        ]
     return _finish(options, result, lines)
 
 
@@ -147,12 +155,15 @@ def check(options: Namespace) -> int:
         "mean": inflow.mean(0),
         "most": inflow.max(0),
         "last": inflow[-1],
+        "capacity": remarks.capacities(river),
     }
     rows = [
         [name, *map(number, row)]
         for name, row in zip(model.names, np.transpose(list(figures.values())), strict=True)
     ]
     print(*_table([["reservoir", *figures], *rows])[1:], sep="\n")
+    for remark in remarks.remarks(river):
+        print(f"\nremark: {remark}")
     return 0
 
 
@@ -213,7 +224,11 @@ def _schedule(options: Namespace, model: Model, calendar: Calendar) -> dict[str,
     if not options.releases:
         return {}
     with _reader(model, calendar) as reader:
-        outflows = traces.schedule(reader, options.releases, options.unit, columns(model.river))
+        outflows = reading.read_schedule(
+            options.releases, model.river, calendar, reader.warnings.append
+        )
+        if outflows is None:
+            outflows = traces.schedule(reader, options.releases, options.unit, columns(model.river))
     for name in (name for name in model.names if name not in outflows):
         _warn(
             f'The schedule has no column for "{name}", which follows its guess or passes on its '
@@ -222,10 +237,17 @@ def _schedule(options: Namespace, model: Model, calendar: Calendar) -> dict[str,
     return outflows
 
 
-def _traces(options: Namespace, model: Model) -> tuple[dict[str, np.ndarray], list[str]]:
+def _traces(
+    options: Namespace, model: Model
+) -> tuple[dict[str, np.ndarray], list[str], np.ndarray | None]:
     with _reader(model, model.river.calendar) as reader:
-        return traces.together(
+        inflows, names = traces.together(
             reader, options.inflow or options.record, options.unit, bool(options.record)
+        )
+        return (
+            inflows,
+            names,
+            traces.weights(reader, options.weights, names) if options.weights else None,
         )
 
 
@@ -243,8 +265,11 @@ def _volumes(model: Model) -> list[str]:
 def _describe(plan: Plan) -> list[str]:
     if plan.status in ("infeasible", "unbounded", "non_finite"):
         return []
+    summary = plan.summary()
     return [
+        *filter(None, [totals.headline(summary)]),
         f"benefit {number(plan.benefit, 9)}",
+        *_table(totals.of_outcome(summary)["short"]),
         *_table(totals.of_nodes(plan.results)),
         *_volumes(plan.model),
     ]

@@ -5,7 +5,7 @@ from .catalogue import bundled
 from .errors import ModelError, ModelWarning
 from .model import Model, load, solve_traces
 from .plan import Backtest, Ensemble, Hedge, Plan
-from .results.files import read_results
+from .results.reading import read_results
 from .river import Step
 
 __all__ = [

@@ -1,6 +1,8 @@
 """What each study of a model returns."""
 
+import copy
 import dataclasses
+import functools
 import os
 from typing import Any
 
@@ -50,6 +52,11 @@ class Plan:
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints and summary.json holds. A value that is not finite is None."""
+        return copy.deepcopy(self._summary)
+
+    @functools.cached_property
+    def _summary(self) -> dict[str, Any]:
+        """Kept, since the costs of limits take solves of their own."""
         return summaries.of_plan(self.results)
 
     def to_frame(self) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -148,9 +149,13 @@ def test_a_saved_backtest_of_format_1_still_opens():
 @pytest.mark.parametrize(
     ("old", "new"), [(",", ";"), ("2020-10-01", "44105"), ("2020-10-01", "01/10/2020")]
 )
-def test_results_that_a_spreadsheet_saved_are_refused(old, new):
+def test_results_that_a_spreadsheet_saved_are_read(old, new):
+    wanted = reservoirs.read_results(RELEASED / "format-1" / "results")[1]
     table = Path(shutil.copytree(RELEASED / "format-1" / "results", "out")) / "plan.csv"
-    table.write_text(table.read_text("utf-8").replace(old, new), "utf-8")
+    text = table.read_text("utf-8").replace(old, new)
+    table.write_text(text.replace(".", ",") if new == ";" else text, "utf-8-sig")
+    pd.testing.assert_frame_equal(reservoirs.read_results("out")[1], wanted)
+    table.write_text(text.replace("upper", "upper,up").replace("step", "stop"), "utf-8")
     with pytest.raises(reservoirs.ModelError, match="not as ddpjax wrote it"):
         reservoirs.read_results("out")
 

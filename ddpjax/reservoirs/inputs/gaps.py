@@ -12,6 +12,8 @@ GAP_WORD = re.compile(
     r"(?i)|-+|–|—|\.+|\?|\*+|n/?a|#n/a|nan|null|none|missing|no ?data|n\.?d\.?|s/d|n/e|m"
     r"|ice|eqp|ssn|dis|mnt|bkw|rat|fld|art|brt"
 )
+# The USGS writes these where a stream has stopped.
+ZERO_WORD = re.compile(r"(?i)dry|zfl")
 _NINES = [sign * (10.0**digits - 1) for digits in range(2, 10) for sign in (-1, 1)]
 _REPEATED = [-float(digit * length) for digit in "12345678" for length in (4, 5)]
 _OTHERS = "-99.9 -99.99 -999.9 -999.99 -9999.9 -9999.99 999.9 9999.9 9999.99 99999.9 -9998 -9997"

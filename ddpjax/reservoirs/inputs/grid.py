@@ -1,11 +1,13 @@
 """Place the dated rows of a table in periods, by the model's clock."""
 
+import datetime
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import ModelError
+from . import clues
 from .dating import periods, zones
 from .dating.calendar import DAY, shown
 from .dating.periods import Periods
@@ -110,6 +112,8 @@ def _on_grid(
     )
     offsets = _offsets(request, line, moments, is_data, empty) if within_days else None
     if offsets is None:
+        if not within_days:
+            moments = _local_days(request, line, moments, is_data)
         if at_end and not line.at_end and (moments == moments.astype("M8[D]")).all():
             moments = moments + DAY  # A date with no time ends its period at that day's end.
         if (found := periods.regular(moments, lone, at_end, seasons)) is None:
@@ -144,6 +148,67 @@ def _on_grid(
     return found._replace(slots=slots), edges - in_force, found.edges + np.ravel(in_force)[0]
 
 
+def _local_days(
+    request: Request, line: Timeline, moments: np.ndarray, is_data: np.ndarray
+) -> np.ndarray:
+    """Days and longer periods keep the date that is written, unless it is a local midnight."""
+    assert request.calendar is not None
+    name, zone = request.table.name, request.calendar.zone
+    if request.spec.zone is not None and zone is not None:
+        offsets = zones.offsets(moments, zones.named(request.spec.zone))
+    elif line.offsets is not None:
+        offsets = line.offsets[is_data]
+    else:
+        return moments
+    offsets = np.nan_to_num(pd.Series(offsets).ffill().bfill().to_numpy())
+    local = zones.on_the_clock(moments - offsets.astype("m8[s]"), zone)
+    days, is_midnight = local.astype("M8[D]").astype("M8[s]"), moments == moments.astype("M8[D]")
+    # A logger that keeps standard time is an hour late in summer.
+    if zone is not None and np.isin(local - days, [0 * HOUR, HOUR]).all():
+        return days
+    if zone is None and not offsets.any() and not is_midnight.all():
+        request.warn(
+            f"{name} is in UTC, and each row was taken to be of the date that is written. If its "
+            "times are local midnights, set time.zone."
+        )
+    elif zone is not None and (local != moments).any():
+        request.warn(
+            f"{name} is in another time zone than the model, and its days are not the model's. Each "
+            "row was taken to be of the date that is written."
+        )
+    return moments
+
+
+def _offsets_of_hours_ending(
+    request: Request,
+    line: Timeline,
+    moments: np.ndarray,
+    is_data: np.ndarray,
+    zone: datetime.tzinfo,
+) -> np.ndarray | None:
+    """Markets label the hours around a change of the clocks in three ways. None if none fits."""
+    assert line.seconds is not None
+    since, shortest = (
+        line.seconds[is_data].astype("m8[s]"),
+        np.diff(np.unique(moments)).min(initial=HOUR),
+    )
+    days, is_25th = moments - since, since > DAY
+    # Hour 25 is the repeated one where it follows the second, and otherwise the day's last.
+    is_repeat = is_25th & (np.roll(since, 1) < 4 * HOUR)
+    clock = np.where(is_repeat, np.roll(moments, 1), moments)
+    moved = (moments - clock).astype(float)
+    for offsets in (
+        zones.offsets(clock, zone) + moved,  # by the clock at the hour's end
+        zones.offsets(clock - shortest, zone) + moved,  # at its start
+        (days - zones.instants(days, zone)).astype(float),  # counted from midnight
+    ):
+        if np.isfinite(offsets).all():
+            instants = np.sort(moments - offsets.astype("m8[s]"))
+            if (np.diff(instants) == shortest).all():
+                return offsets
+    return None
+
+
 def _offsets(
     request: Request, line: Timeline, moments: np.ndarray, is_data: np.ndarray, empty: np.ndarray
 ) -> np.ndarray | None:
@@ -154,9 +219,23 @@ def _offsets(
         offsets = line.offsets[is_data]
         return pd.Series(offsets).ffill().bfill().to_numpy()
     if (zone := request.calendar.zone if spec.zone is None else zones.named(spec.zone)) is None:
+        if line.seconds is not None and (line.seconds > 86_400).any():
+            raise ModelError(
+                f'{name} has an hour 25, as when the clocks go back. Set time.zone, like "Europe/Madrid".'
+            )
         return None
+    named = [] if spec.zone else clues.zones_named(request.table, line.columns)
+    if named and not any(zones.agrees(one, zone) for one in named):
+        request.warn(
+            f"{name} names the time zone {named[0]}, but was read in the model's. Set its `zone`."
+        )
     if request.calendar.zone is None:
         raise ModelError("`zone` needs the model's own, to convert to. Set time.zone.")
+    if (
+        line.at_end
+        and (found := _offsets_of_hours_ending(request, line, moments, is_data, zone)) is not None
+    ):
+        return found
     offsets = zones.offsets(moments, zone)
     falls_back = (
         np.nanmax(offsets) > np.nanmin(offsets)

@@ -55,7 +55,10 @@ def value_columns(table: Table, line: Timeline | None) -> list[int]:
 
     found = has_number(table.cells[:SAMPLE])
     for i in np.flatnonzero(~found):  # A record may start late.
-        if all(map(gaps.GAP_WORD.fullmatch, table.cells[:SAMPLE, i])):
+        if all(
+            gaps.GAP_WORD.fullmatch(text) or gaps.ZERO_WORD.fullmatch(text)
+            for text in table.cells[:SAMPLE, i]
+        ):
             found[i] = has_number(table.cells[:, [i]])[0]
     numeric = [i for i in np.flatnonzero(found).tolist() if line is None or i not in line.columns]
 
@@ -109,6 +112,8 @@ def read(request: Request, positions: list[int], line: Timeline | None) -> Recor
     is_data = (
         data_rows(table, positions[0]) if line is None else np.isfinite(line.readings[0].moments)
     )
+    if spec.first_row is not None:
+        is_data = _from_first_row(request, is_data, line)
     data, values, unreadable = _values(request, positions, line, is_data)
     as_written = values.copy()
     if line is None:
@@ -157,6 +162,16 @@ def read(request: Request, positions: list[int], line: Timeline | None) -> Recor
     return Record(complete, found.edges[edges], found.steps, found.clock[edges], count)
 
 
+def _from_first_row(request: Request, is_data: np.ndarray, line: Timeline | None) -> np.ndarray:
+    """As many rows as the model has steps."""
+    if line is not None or request.calendar is None:
+        raise ModelError(
+            f"first_row is for a series with no dates, which {request.table.name} is not."
+        )
+    number = np.cumsum(is_data) - (request.spec.first_row or 1)
+    return is_data & (number >= 0) & (number < request.calendar.steps)
+
+
 def _values(
     request: Request, positions: list[int], line: Timeline | None, is_data: np.ndarray
 ) -> tuple[Table, np.ndarray, np.ndarray]:
@@ -174,6 +189,9 @@ def _values(
     own_marks = gaps.marked(values, cells, spec.missing)
     values[own_marks] = np.nan
     unreadable = np.isnan(values) & ~own_marks
+    dry = unreadable.copy()
+    dry[dry] = [bool(gaps.ZERO_WORD.fullmatch(text)) for text in cells[dry]]
+    values[dry], unreadable[dry] = 0, False
     unreadable[unreadable] = [not gaps.GAP_WORD.fullmatch(text) for text in cells[unreadable]]
     return data, values, unreadable
 
@@ -268,5 +286,8 @@ def data_rows(table: Table, position: int) -> np.ndarray:
     has_number[rest] |= np.array(
         [bool(re.fullmatch(r"\d[\d:./T -]*", text)) for text in lead[rest]], bool
     )
-    has_number[rest] |= table.cells[rest, position] == FORMULA
+    cells = table.cells[rest, position]
+    has_number[rest] |= np.array(
+        [text == FORMULA or bool(gaps.ZERO_WORD.fullmatch(text)) for text in cells], bool
+    )
     return between_ends(has_number & ~summary) & ~summary

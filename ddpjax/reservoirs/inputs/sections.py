@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 from typing import Annotated, Any, ClassVar, Literal
 
 import pydantic
@@ -21,7 +22,8 @@ def _quantity(value: Any) -> Any:
     if isinstance(value, list):
         return {"values": value}
     if isinstance(value, str):
-        number, _, unit = value.strip().partition(" ")
+        joined = re.sub(r"(?<=\d)[\u00a0\u2009\u202f](?=\d{3}(?!\d))", "", value)
+        number, _, unit = " ".join(joined.split()).partition(" ")
         try:
             return {"value": float(number), "unit": unit.strip() or None}
         except ValueError:
@@ -76,6 +78,7 @@ class Series(Section):
     date_column: str | None = None
     date_order: Literal["ymd", "dmy", "mdy"] | None = None
     first_year: Annotated[int, Field(ge=1, le=9999)] | None = None
+    first_row: Annotated[int, Field(ge=1)] | None = None
     year_is: Literal["start", "end"] | None = None
     dated_at: Literal["start", "end"] | None = None
     zone: str | None = None

@@ -10,12 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import ModelError
-from . import records, undated, words
+from . import clues, records, synthetic, undated
 from .cells.tables import Source, Table
+from .dating import wide
 from .dating.calendar import Calendar, covering, shown, spread
 from .request import Record, Request
 from .sections import Series
-from .units import Conversion, Kind, Units, is_length, is_water_word
+from .units import Conversion, Kind, Units, is_length, is_rate
+
+_MOST_ALIKE = 5  # warnings on the units of one file of traces
+_SAME_UNIT = 1e-3  # a `scale` is often a rounded factor
 
 
 class Note(NamedTuple):
@@ -83,8 +87,13 @@ class Reader:
         self._note(request.table, position, unit, kind, record)
         return self._resampled(record, conversion, spec, kind)[:, 0]
 
-    def flows(self, path: str, unit: str | None) -> dict[str, np.ndarray]:
-        """Every column of numbers by its header, as volumes for each step: traces or a schedule."""
+    def flows(
+        self, path: str, unit: str | None, site: str | None = None, members: bool = False
+    ) -> dict[str, np.ndarray]:
+        """Every column of numbers by its header, as volumes for each step: traces or a schedule.
+
+        The `members` of an ensemble may share a name, which `site` picks if there are several.
+        """
         request = self._request(spec := Series(file=path, unit=unit), self.calendar)
         table, line = request.table, request.line(None)
         if not (positions := records.value_columns(table, line)):
@@ -93,11 +102,15 @@ class Reader:
             if table.header[i] and (table.cells[:, i] == "").all():
                 self.warnings.append(f"{table.place(i)} is empty, and is left out.")
         names = [table.header[i] for i in positions]
+        if members and (site or len(set(names)) < len(names)):
+            positions, names = _members(table, positions, site)
         if len(set(names)) < len(names):
             table.position(next(name for name in names if names.count(name) > 1))
+        before = len(self.warnings)
         conversions = [
             self._conversion(Kind.FLOW, self._unit(table, i, spec, Kind.FLOW)) for i in positions
         ]
+        del self.warnings[before + _MOST_ALIKE :]
         request = dataclasses.replace(request, totals=conversions[0].per is None)
         record = undated.in_time(
             self.calendar, request, records.read(request, positions, line), positions
@@ -107,7 +120,7 @@ class Reader:
         }
         found = {}
         for j, (name, conversion) in enumerate(zip(names, conversions, strict=True)):
-            values = found[without_unit(name)] = by_conversion[conversion][:, j]
+            values = found[clues.without_unit(name)] = by_conversion[conversion][:, j]
             if not (finite := np.isfinite(values)).all():
                 step = self.calendar.label(int(finite.argmin()))
                 raise ModelError(f'{table.name}, column "{name}" is not finite at {step}.')
@@ -115,6 +128,25 @@ class Reader:
             found
             if len(found) == len(names)
             else {name: by_conversion[conversions[j]][:, j] for j, name in enumerate(names)}
+        )
+
+    def counted_years(self, spec: Series) -> dict[str, np.ndarray] | None:
+        """The model's season in each year, if the file counts its years from 1."""
+        request = self._request(spec, None)
+        table = request.table if spec.column else wide.by_row(request.table)
+        if not (columns := synthetic.find_columns(table)):
+            return None
+        request, position, _ = records.one_column(dataclasses.replace(request, table=table))
+        table = table.only(records.data_rows(table, position))
+        values = records.read(dataclasses.replace(request, table=table), [position], None).values[
+            :, 0
+        ]
+        if not (seasons := synthetic.find_seasons(table, columns, self.calendar)):
+            return {}
+        record = Record(np.stack([values[rows] for rows in seasons.values()], 1))
+        conversion = self._conversion(Kind.FLOW, self._unit(table, position, spec, Kind.FLOW))
+        return dict(
+            zip(seasons, self._resampled(record, conversion, spec, Kind.FLOW).T, strict=True)
         )
 
     def span(self, spec: Series) -> tuple[np.datetime64, np.datetime64]:
@@ -189,50 +221,82 @@ class Reader:
         return Request(table, spec, calendar, self.warnings.append, may_be_large=is_limit)
 
     def _unit(self, table: Table, position: int, spec: Series, kind: Kind) -> str | None:
-        """That of the model, unless the table names another and the series names none."""
-        unit = spec.unit or self.units.usual(kind)
-        if self.units.stated is None or spec.scale != 1:
+        """The table's own, unless the series names one. Whatever is not used is reported."""
+        named = list(clues.units_named(table, position))
+        if self.units.stated is None:
+            if (
+                kind is Kind.FLOW
+                and spec.scale == 1
+                and (rate := next((one for one in named if is_rate(one.unit)), None))
+            ):
+                self.warnings.append(
+                    f'{rate.place} names the unit "{rate.unit}", but the model has no [units], so each '
+                    "value was taken as a total for its step."
+                )
             return spec.unit
-        for named in _units_named(table, position):
+        unit = spec.unit or self.units.usual(kind)
+        reading = f'"{unit}"' if unit else "the model's units"
+        for clue in named:
             try:
-                theirs = self.units.conversion(kind, named)
+                theirs = self.units.conversion(kind, clue.unit)
             except ModelError:
                 continue
-            ours = (
-                self._conversion(kind, unit)
-                if unit or kind not in (Kind.LEVEL, Kind.AREA, Kind.DEPTH)
-                else None
-            )
-            # A column headed "mm" may well hold mm a day.
-            numerator = (
-                re.split("/| per ", unit or "")[0]
-                if ours and ours.per and not theirs.per and "/" in (unit or "")
-                else None
-            )
-            ours = self.units.conversion(kind, numerator) if numerator else ours
-            if (
-                ours is not None
-                and ours.per == theirs.per
-                and np.isclose(ours.factor, theirs.factor, 1e-4, 0)
-            ):
-                break
-            if spec.unit is not None:
-                self.warnings.append(
-                    f'{table.place(position)} names the unit "{named}", but was read in "{unit}", '
-                    "as its `unit` says."
+            if self._agrees(kind, spec, theirs):
+                others = [one for one in named if one.place == clue.place and not one.firm]
+                if clue.firm and others and "comment" not in clue.place:
+                    self.warnings.append(
+                        f'{clue.place} has "{others[0].unit}" too. Choose the rows with `where`.'
+                    )
+                return spec.unit
+            if clue.firm and spec.unit is None and spec.scale == 1:
+                key = (
+                    f"units.{kind.name.lower()} is {unit}"
+                    if unit
+                    else "the model would take plain numbers"
                 )
-                break
-            key = (
-                f"units.{kind.name.lower()} is {unit}"
-                if unit
-                else "the model would take plain numbers"
-            )
+                self.warnings.append(
+                    f"{table.place(position)} was read in its own unit, though {key}. Set unit = "
+                    f'"{clue.unit}" to confirm that.'
+                )
+                return clue.unit
+            if clue.firm or not any(self._fits(kind, spec, one.unit) for one in named):
+                cause = "as its `unit` says" if spec.unit else "so set `unit` if that is wrong"
+                self.warnings.append(
+                    f'{clue.place} names the unit "{clue.unit}", but was read in {reading}, {cause}.'
+                )
+                return spec.unit
+        unknown = [
+            one
+            for one in named
+            if "comment" not in one.place and not self._fits(kind, spec, one.unit)
+        ]
+        if unknown and spec.unit is None and kind is not Kind.NUMBER and not self.is_level(spec):
             self.warnings.append(
-                f"{table.place(position)} was read in its own unit, though {key}. Set unit = "
-                f'"{named}" to confirm that.'
+                f'{unknown[0].place} names "{unknown[0].unit}", which is no unit of '
+                f"{kind.name.lower().replace('_', ' ')} that ddpjax knows. It was read in {reading}; "
+                "set `unit` to confirm or change that."
             )
-            return named
         return spec.unit
+
+    def _fits(self, kind: Kind, spec: Series, named: str) -> bool:
+        try:
+            return self._agrees(kind, spec, self.units.conversion(kind, named))
+        except ModelError:
+            return False
+
+    def _agrees(self, kind: Kind, spec: Series, theirs: Conversion) -> bool:
+        """Whether the series is read in a unit of this size, by its own `scale` if need be."""
+        unit = spec.unit or self.units.usual(kind)
+        if unit is None and kind in (Kind.LEVEL, Kind.AREA, Kind.DEPTH):
+            return False
+        ours = self._conversion(kind, unit)
+        # A column headed "mm" may well hold mm a day, if its series says so.
+        if ours.per and not theirs.per and kind is Kind.DEPTH and "/" in (spec.unit or ""):
+            ours = self.units.conversion(kind, (spec.unit or "").partition("/")[0])
+        sizes = [ours.factor, ours.factor * spec.scale]
+        return ours.per == theirs.per and bool(
+            np.isclose(sizes, theirs.factor, _SAME_UNIT, 0).any()
+        )
 
     def _note(
         self, table: Table, position: int, unit: str | None, kind: Kind, record: Record
@@ -280,33 +344,19 @@ class Reader:
         )
 
 
-def without_unit(header: str) -> str:
-    """ "upper (cfs)" is the column of "upper"."""
-    match = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", header)
-    return (
-        match[1]
-        if match and (is_water_word(match[2]) or "3/" in match[2] or "³/" in match[2])
-        else header
-    )
-
-
-def _units_named(table: Table, position: int) -> Iterator[str]:
-    """What may be a unit: in the header, in the row below it, or in a column of units."""
-    header = table.header[position]
-    yield from (text.strip() for text in re.findall(r"[(\[]([^()\[\]]+)[)\]]", header))
-    last = re.split(r"[\s_,]+", header.strip())[-1] if re.search(r"[\s_,]", header.strip()) else ""
-    if "/" in last or is_water_word(last):
-        yield last
-    if (
-        len(table.cells)
-        and re.search(r"[^\W\d]", below := table.cells[0, position].strip("()[] "))
-        and ("/" in below or is_water_word(below) or below == "m")
-    ):
-        yield below
-    if len(table.header) < 20:
-        columns = [i for i, name in enumerate(table.header) if words.role(name) == "unit"]
-        if len(columns) == 1 and len(table.cells):
-            yield table.cells[len(table.cells) // 2, columns[0]]
+def _members(table: Table, positions: list[int], site: str | None) -> tuple[list[int], list[str]]:
+    """Named by the second row of the header where that tells them apart, and else by number."""
+    sites = list(dict.fromkeys(table.header[i] for i in positions))
+    if site is None and len(sites) > 1 and len(sites) * 2 > len(positions):
+        return positions, [table.header[i] for i in positions]
+    if (site is None and len(sites) > 1) or (site and site not in sites):
+        raise ModelError(
+            f"{table.name} has the ensembles {', '.join(sites[:10])}. Choose one, as in {table.name}:{sites[0]}."
+        )
+    positions = [i for i in positions if table.header[i] == (site or sites[0])]
+    labels = list(table.cells[0, positions])
+    is_named = len(set(labels)) == len(labels) and not re.search(r"\d", table.cells[0, 0])
+    return positions, labels if is_named else [str(i + 1) for i in range(len(labels))]
 
 
 def _lengths(instants: np.ndarray, clock: np.ndarray, per: str | None) -> np.ndarray:

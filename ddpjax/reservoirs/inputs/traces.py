@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ModelError, suggestion
+from .cells.numerals import numbers
+from .cells.tables import Source
 from .dating.calendar import Calendar
 from .sections import Series, Time
 from .series import Reader
@@ -31,12 +33,20 @@ def schedule(
     }
 
 
+def _split(source: str) -> tuple[str, str | None]:
+    """FILE or FILE:COLUMN."""
+    if ":" not in source or Path(source).exists():
+        return source, None
+    path, _, column = source.rpartition(":")
+    return path, column or None
+
+
 def years(reader: Reader, source: str, unit: str | None) -> dict[str, np.ndarray]:
     """The model's season in each year of a record, FILE or FILE:COLUMN, that has all of it."""
-    path, _, column = (
-        source.rpartition(":") if ":" in source and not Path(source).exists() else (source, "", "")
-    )
-    spec, calendar = Series(file=path, column=column or None, unit=unit), reader.calendar
+    path, column = _split(source)
+    spec, calendar = Series(file=path, column=column, unit=unit), reader.calendar
+    if counted := reader.counted_years(spec):
+        return counted
     start = pd.Timestamp(calendar.dated("a record of years")[0])
     first, last = reader.span(spec)
     found, reasons = {}, {}
@@ -65,6 +75,25 @@ def years(reader: Reader, source: str, unit: str | None) -> dict[str, np.ndarray
     return found
 
 
+def weights(reader: Reader, path: str, names: list[str]) -> np.ndarray:
+    """Of these traces, from a table whose rows each have a trace's name and then its weight."""
+    table = Source(Path(path), None, None, None, reader.warnings.append).table(None)
+    if len(table.header) != 2:
+        raise ModelError(f"{path} needs a header and two columns: the trace, and its weight.")
+    given = dict(
+        zip(
+            map(key, table.cells[:, 0]),
+            numbers(table, [1], None, reader.warnings.append)[:, 0],
+            strict=True,
+        )
+    )
+    if odd := set(given) ^ set(map(key, names)):
+        raise ModelError(f'{path} needs one row for each trace, and no other; see "{min(odd)}".')
+    if len(given) < len(table.cells):
+        raise ModelError(f"{path} names a trace twice.")
+    return np.array([given[key(name)] for name in names])
+
+
 def together(
     reader: Reader, entries: list[str], unit: str | None, by_year: bool
 ) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -77,7 +106,10 @@ def together(
             raise ModelError(
                 f"{flag} needs RESERVOIR=FILE, once for each reservoir, but got {entry}."
             )
-        files[name] = years(reader, path, unit) if by_year else reader.flows(path, unit)
+        file, site = _split(path)
+        files[name] = (
+            years(reader, path, unit) if by_year else reader.flows(file, unit, site, members=True)
+        )
     names = list(next(iter(files.values())))
     for name, traces in files.items():
         if by_year and not (names := [year for year in names if year in traces]):

@@ -18,7 +18,7 @@ def in_time(calendar: Calendar, request: Request, record: Record, positions: lis
     table, spec = request.table, request.spec
     if record.periods is not None:
         return record
-    if spec.repeat_from is None and calendar.edges is None:
+    if spec.first_row is not None or (spec.repeat_from is None and calendar.edges is None):
         return counted(calendar, record, table.name, "row")
     month, day = _days_of_the_year(
         table.only(records.data_rows(table, positions[0])), positions, spec
@@ -61,6 +61,8 @@ def counted(calendar: Calendar, record: Record, source: str, item: str) -> Recor
     remedy = f"{'Add' if count < steps else 'Remove'} {item}s" + (
         f", or set time.steps = {count}." if count else "."
     )
+    if count > steps and item == "row":
+        remedy += " To use a part of the record, set first_row."
     if count == 12 and item == "value":
         remedy += " For January to December of every year, write { monthly = [...] }."
     raise ModelError(

@@ -107,11 +107,11 @@ _WORDS = {
             "a y yr year annum": _YEAR,
         },
         _FLOW: {
-            "cms cumec m3s": 1,
+            "cms cumec m3s m3ps": 1,
             "lps": 1e-3,
-            "cfs cusec": _CUBIC_FOOT,
+            "cfs cusec ft3s": _CUBIC_FOOT,
             "kcfs tcfs": 1e3 * _CUBIC_FOOT,
-            "mld tcmd": 1e3 / _DAY,
+            "mld mlday tcmd": 1e3 / _DAY,
             "cmd": 1 / _DAY,
             "gpm": _GALLON / 60,
             "gpd": _GALLON / _DAY,
@@ -119,7 +119,13 @@ _WORDS = {
             "afd": _ACRE_FOOT / _DAY,
             "afy": _ACRE_FOOT / _YEAR,
         },
-        _ENERGY: {"kwh": 3.6e6, "mwh": 3.6e9, "gwh": 3.6e12, "twh": 3.6e15},
+        _ENERGY: {
+            "kwh": 3.6e6,
+            "mwh": 3.6e9,
+            "gwh": 3.6e12,
+            "twh": 3.6e15,
+            "mwmonth mwmes mwmês": 1e6 * _YEAR / 12,
+        },
         _POWER: {"kw": 1e3, "mw mwmed amw": 1e6, "gw": 1e9},
     }.items()
     for words, size in sizes.items()
@@ -138,7 +144,7 @@ _MULTIPLES = {
     "亿": 1e8,
 }
 _MULTIPLE = re.compile(
-    rf"x?(?:10\^?([369])(?!\d)|1e\+?(\d\d?)(?!\d)|(1,?0{{3}}(?:,?000)*)"
+    rf"x?(?:10(?:\^|\*\*|(?=[369]))(\d\d?)(?!\d)|1e\+?(\d\d?)(?!\d)|(1,?0{{3}}(?:,?000)*)"
     rf"|({'|'.join(_MULTIPLES)})s?\.?)[ *x]*(?=\D)",
     re.IGNORECASE,
 )
@@ -163,22 +169,25 @@ _MONEY = {
     "元": "元 yuan",
     "円": "円 yen",
 }
+_MONTH = "month months mo mon mes mês mois monat".split()
 _CENTS = ("c", "ct", "cent", "cents", "¢", "øre", "öre")
 
 
 @functools.lru_cache(maxsize=256)
-def _parse(unit: str) -> _Unit:
+def _parse(unit: str, ask_pint: bool = True) -> _Unit:
     text = (
-        unicodedata.normalize("NFKC", re.sub("10([³⁶⁹])", r"10^\1", unit)).strip().replace("−", "-")
+        unicodedata.normalize("NFKC", re.sub("10([²³⁴-⁹])", r"10^\1", unit))
+        .strip()
+        .replace("−", "-")
     )
-    text = re.sub(r"\s+per\s+", "/", text, flags=re.IGNORECASE)
+    text = re.sub(r"(?i)[\s_-]+per[\s_-]+", "/", text)
     text = re.sub(r"(?:(?<=\d)|[ .·*]+)([a-z]+)\^?-1$", r"/\1", text)  # m3 s-1
     above, *below = (part.strip() for part in re.split(r"/(?![^(]*\))", text))
     try:
         if len(below) == 1 and below[0][:1] + below[0][-1:] == "()":
-            return _word(above).per(_parse(below[0][1:-1]))
-        if len(below) <= 1 and (found := _word(above)):
-            return found.per(_word(below[0])) if below else found
+            return _word(above, ask_pint).per(_parse(below[0][1:-1], ask_pint))
+        if len(below) <= 1 and (found := _word(above, ask_pint)):
+            return found.per(_word(below[0], ask_pint)) if below else found
     except LookupError:
         pass
     raise ModelError(
@@ -187,7 +196,7 @@ def _parse(unit: str) -> _Unit:
     )
 
 
-def _word(text: str) -> _Unit:
+def _word(text: str, ask_pint: bool) -> _Unit:
     if multiple := _MULTIPLE.match(text):
         power, exponent, number, word = multiple.groups()
         size = (
@@ -197,13 +206,16 @@ def _word(text: str) -> _Unit:
             if number
             else 10.0 ** int(power or exponent)
         )
-        inner = _word(text[multiple.end() :])
+        inner = _word(text[multiple.end() :], ask_pint)
         return inner._replace(size=size * inner.size)
     text = re.sub(r"\^|\*\*", "", text)
     plain = _CASED.get(text, re.sub(r"[ ._-]", "", text).lower())
     if found := _WORDS.get(plain) or (len(plain) > 3 and _WORDS.get(plain.removesuffix("s"))):
         return found
-    found = _Unit(1e-3, _LENGTH) if "mm" in (text, _CASED.get(text)) else _from_pint(text)
+    is_millimetre = "mm" in (text, _CASED.get(text))
+    if not (is_millimetre or ask_pint):
+        raise LookupError(text)
+    found = _Unit(1e-3, _LENGTH) if is_millimetre else _from_pint(text)
     least, most = _PLAUSIBLE.get(found.powers, (0, float("inf")))
     if not least * (1 - 1e-9) <= found.size <= most:
         likely = f" Did you mean {_LIKELY[plain]}?" if plain in _LIKELY else ""
@@ -270,6 +282,35 @@ def _factor(unit: _Unit, target: _Unit) -> float | None:
 
 def is_length(unit: str) -> bool:
     return _parse(unit).powers == _LENGTH
+
+
+def is_rate(unit: str) -> bool:
+    try:
+        return _parse(unit).powers == _FLOW
+    except ModelError:
+        return False
+
+
+def is_water_unit(text: str, alone: bool = False) -> bool:
+    """Whether these words could hardly be anything but a unit. More are, if they stand `alone`."""
+    above, *below = re.split(r"\s*(?:/|\sper\s)\s*", text.strip(), maxsplit=1)
+    if below and _money(above) and (alone or not above.isalpha() or above.isupper()):
+        return is_water_unit(below[0], alone=True)
+    if below and below[0].lower() in _MONTH:
+        text = above
+    if text.isalpha() and not below and not alone:
+        return is_water_word(text)
+    # Single letters run together into units by chance, as those of "A F" would.
+    if (
+        not alone
+        and re.fullmatch(r"[\w.]( \w+)+|\w+ \w|[\d\W]+", text)
+        and not re.match(r"(m3|l) [sd]$", text)
+    ):
+        return False
+    try:
+        return _parse(text, ask_pint=alone).powers not in (_ONE, _TIME)
+    except ModelError:
+        return False
 
 
 def is_water_word(word: str) -> bool:
@@ -348,16 +389,7 @@ class Units:
             if factor := _factor(_parse(f"1/{below[0]}"), target):
                 return Conversion(money[0] * factor, None, money[1])
         # Months differ in length, so no fixed factor converts a rate by the month.
-        elif below and below[0].lower() in (
-            "month",
-            "months",
-            "mo",
-            "mon",
-            "mes",
-            "mês",
-            "mois",
-            "monat",
-        ):
+        elif below and below[0].lower() in _MONTH:
             if kind.accumulates and (factor := _factor(_parse(above), target)):
                 return Conversion(factor, "month")
         elif factor := _factor(_parse(unit), target):

@@ -1,12 +1,10 @@
-"""Saved results: written whole or not at all, and read back."""
+"""Saved results: written whole or not at all."""
 
-import collections
-import io
 import json
 import math
-import operator
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,22 +14,21 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ModelError
-from ..inputs.files import read_bytes
 
 FORMAT = 1
 PLAN_FILES = ("plan.csv", "summary.json", "report.html")
 ENSEMBLE_FILES = ("quantiles.csv", "summary.json")
 HEDGE_FILES = (*ENSEMBLE_FILES, "report.html")
 PARTS_FILE = "parts.csv"
-_TEXT_COLUMNS = (
-    "date",
-    "reservoir",
-    "status",
-    "policy",
-    "volume_unit",
-    "level_unit",
-    "energy_unit",
-)
+_RESULT_FILES = {*PLAN_FILES, *HEDGE_FILES, PARTS_FILE}
+_SCRATCH = ".writing-"
+# How each kind of file begins, if ddpjax wrote it.
+_MARKS = {
+    ".csv": re.compile(rb"\Astep,[^\n]*,format\n"),
+    ".json": re.compile(rb'\A\{"format": \d+, "ddpjax":'),
+    ".html": re.compile(rb'<meta name="ddpjax-format"'),
+}
+_MARKED_WITHIN = 2000  # bytes
 
 # A spreadsheet would run text that starts like a formula; an apostrophe keeps it text.
 _FORMULA = re.compile(r"^(?=\s*[=+\-@]|['\t\r])")
@@ -87,58 +84,43 @@ def check_free(folder: str | os.PathLike[str], names: Iterable[str], force: bool
 
 
 def write(folder: str | os.PathLike[str], contents: dict[str, str], force: bool) -> None:
-    """Every file is complete on disk before any takes its name."""
+    """Every file is complete on disk before any takes its name.
+
+    Results replace all those of an earlier run, also files that this run does not write.
+    """
     check_free(folder, contents, force)
     try:
         Path(folder).mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".writing-") as scratch:
+        _clear_leftovers(Path(folder), {*_RESULT_FILES, *contents})
+        with tempfile.TemporaryDirectory(dir=folder, prefix=_SCRATCH) as scratch:
             for name, text in contents.items():
                 with (Path(scratch) / name).open("w", encoding="utf-8", newline="") as file:
                     file.write(text)
                     file.flush()
                     os.fsync(file.fileno())
+            if force and "summary.json" in contents:
+                stale = (Path(folder) / name for name in _RESULT_FILES - set(contents))
+                for path in filter(_is_ours, stale):
+                    path.unlink()
             for name in contents:
                 (Path(scratch) / name).replace(Path(folder) / name)
     except OSError as error:
         raise ModelError(f"cannot write to {folder}: {error.strerror}.") from None
 
 
-def read_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The summary and the table that `--out` wrote, for any kind of study."""
-    path = Path(folder) / "summary.json"
-    try:
-        summary = json.loads(read_bytes(path, megabytes=10_000))
-        version = operator.index(summary["format"])
-    except (ValueError, KeyError, TypeError):
-        raise ModelError(f"{path} is not a result of ddpjax, or has been edited.") from None
-    if version != FORMAT:
-        raise ModelError(
-            f"{folder} has format {version}, but this ddpjax reads {FORMAT}. Upgrade it."
-        )
-    path = path.with_name((ENSEMBLE_FILES if "traces" in summary else PLAN_FILES)[0])
-    try:
-        return summary, _from_csv(read_bytes(path, megabytes=10_000))
-    except ModelError:
-        raise
-    except ValueError as error:
-        raise ModelError(
-            f"{path} is not as ddpjax wrote it; a spreadsheet may have saved over it: {error}"
-        ) from None
+def _is_ours(path: Path) -> bool:
+    if not path.is_file() or path.is_symlink():
+        return False
+    with path.open("rb") as file:
+        return bool(_MARKS[path.suffix].search(file.read(_MARKED_WITHIN)))
 
 
-def _from_csv(data: bytes) -> pd.DataFrame:
-    types = collections.defaultdict(lambda: "float64", step="int64")
-    types.update(dict.fromkeys(_TEXT_COLUMNS, "str"))
-    frame = pd.read_csv(
-        io.BytesIO(data),
-        dtype=types,
-        keep_default_na=False,
-        na_values="",
-    )
-    if frame.empty or not {"step", "reservoir", "format"} <= set(frame):
-        raise ValueError("its rows or its columns step, reservoir and format are missing.")
-    if "date" in frame:
-        if not frame["date"].str.match(r"\d{4}-\d\d-\d\d", na=False).all():
-            raise ValueError("its dates are not like 2000-10-01.")
-        frame["date"] = np.array(frame["date"], "M8[s]")
-    return frame.assign(reservoir=frame["reservoir"].str.removeprefix("'")).drop(columns="format")
+def _clear_leftovers(folder: Path, names: set[str]) -> None:
+    """What a run left when it was killed as it wrote."""
+    for scratch in folder.glob(f"{_SCRATCH}*"):
+        if (
+            scratch.is_dir()
+            and not scratch.is_symlink()
+            and {path.name for path in scratch.iterdir()} <= names
+        ):
+            shutil.rmtree(scratch, ignore_errors=True)

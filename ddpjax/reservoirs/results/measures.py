@@ -68,6 +68,54 @@ def demands(results: Results) -> list[dict[str, Any]]:
     return [named(label) | performance(*pair) for label, *pair in series]
 
 
+def shortage_events(results: Results) -> list[dict[str, Any]]:
+    """Each run of steps in which a demand or a target goes short, in order of time."""
+    if (table := results.steps.tables.get("demands")) is None:
+        return []
+    when, found = results.river.calendar.label, []
+    for label, amount, shortage in zip(
+        table.labels, table.columns["amount"].T, table.columns["shortage"].T, strict=True
+    ):
+        for event in _runs(fails(amount, shortage)):
+            lacking, wanted = float(shortage[event].sum()), float(amount[event].sum())
+            dates = {"from": when(event.start), "to": when(event.stop - 1)}
+            found.append(
+                (
+                    event.start,
+                    named(label)
+                    | dates
+                    | {"short_by": lacking, "share": lacking / (wanted or lacking)},
+                )
+            )
+    return [entry for _, entry in sorted(found, key=lambda pair: pair[0])]
+
+
+def outcome(results: Results) -> list[dict[str, Any]]:
+    """For each reservoir: what it lets go now, how low it gets, and what it spills and generates."""
+    river, columns, found = results.river, results.steps.columns, []
+    for i, name in enumerate(river.network.names[: river.network.reservoirs]):
+        storage = columns["storage"][:, i]
+        # The first of the steps that are lowest, to within what an interior point leaves.
+        step = int((storage <= storage.min() + _SLIGHT * np.abs(storage).max()).argmax())
+        row = {
+            "reservoir": name,
+            "release_now": float(columns["release"][0, i]),
+            "lowest_storage": float(storage[step]),
+        }
+        if "level" in columns:
+            row["lowest_level"] = float(columns["level"][step, i])
+        row["lowest_in"] = river.calendar.label(step)
+        found.append(
+            row
+            | {
+                key: float(columns[key][:, i].sum())
+                for key in ("spill", "energy")
+                if key in columns
+            }
+        )
+    return found
+
+
 def flood_breaches(results: Results) -> list[dict[str, Any]]:
     """Each run of steps above a soft flood curve."""
     if (table := results.steps.tables.get("floods")) is None:

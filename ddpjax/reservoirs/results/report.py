@@ -20,7 +20,7 @@ _MOST_LIMITS = 10
 def of_plan(results: Results, summary: dict[str, Any]) -> str:
     years, breaches = summary["years"], summary["flood_breaches"]
     worst = sorted(breaches, key=lambda one: -(one["most_above"] or 0))[:_MOST_BREACHES]
-    tables = {
+    tables = totals.of_outcome(summary) | {
         "sources": totals.by_source(summary["benefit_by_source"]),
         "limits": totals.of_records(
             summary["costly_limits"][:_MOST_LIMITS], "limit reservoir steps gain per", digits=4
@@ -30,7 +30,8 @@ def of_plan(results: Results, summary: dict[str, Any]) -> str:
         "breaches": totals.of_records(worst, "reservoir from to steps most_above"),
         "years": totals.of_records(years, " ".join(years[0])),
     }
-    solved = {"success": results.success, "optimised": results.solution is not None}
+    solved: dict[str, Any] = {"success": results.success, "optimised": results.solution is not None}
+    solved["headline"] = totals.headline(summary)
     return _page("plan", results.river, summary, tables, charts.of_plan(results), **solved)
 
 

@@ -85,6 +85,8 @@ def of_plan(results: Results) -> dict[str, Any]:
     }
     curves = _by_node(river, measures.duration_curves(results))
     figures = {
+        "shortage_events": measures.shortage_events(results),
+        "outcome": measures.outcome(results),
         "benefit_by_source": measures.benefit_by_source(results),
         "history": history,
         "costly_limits": limits,

@@ -10,6 +10,8 @@ import numpy as np
 
 from ..studies.outcome import Results
 
+MOST_EVENTS = 12
+_MOST_NAMED = 3
 Rows = list[list[str]]
 _NOISE = 1e-6  # of the largest figure: what an interior point leaves of a zero
 
@@ -58,6 +60,64 @@ def of_demands(records: list[dict[str, Any]]) -> Rows:
     )
 
 
+def of_outcome(summary: dict[str, Any]) -> dict[str, Rows]:
+    """Who is short, and each reservoir in brief; with units and dates in the headers."""
+    events = summary["shortage_events"]
+    worst = sorted(events, key=lambda one: -(one["short_by"] or 0))[:MOST_EVENTS]
+    short = of_records(
+        [one for one in events if one in worst], "name reservoir from to short_by share", "share"
+    )
+    keys = "reservoir lowest_in lowest_storage lowest_level release_now spill energy"
+    brief, units = of_records(summary["outcome"], keys), summary["units"]
+    now = f"release in {summary['time']['start'] or 'step 1'}"
+    titles = {
+        "name": ("who", ""),
+        "reservoir": ("reservoir", ""),
+        "share": ("share of the need", ""),
+        "release now": (now, units["volume"]),
+        "lowest level": ("lowest level", units["level"]),
+        "energy": ("energy", units["energy"]),
+    } | {key: (key, units["volume"]) for key in ("short by", "lowest storage", "spill")}
+    for header in (short[0], brief[0]):
+        header[:] = [
+            f"{title} ({unit})" if unit else title
+            for title, unit in (titles.get(key, (key, "")) for key in header)
+        ]
+    return {"short": short, "brief": brief}
+
+
+def headline(summary: dict[str, Any]) -> str:
+    """The outcome of a plan, in a few sentences."""
+    unit, sentences = f" {summary['units']['volume']}".rstrip(), []
+    short = sorted(
+        (one for one in summary["demands"] if one["events"]), key=lambda one: -one["shortage"]
+    )
+    for one in short[:_MOST_NAMED]:
+        who = (
+            one["name"]
+            if "." not in one["name"]
+            else f"the {one['name'].replace('.', ' ')} of {one['reservoir']}"
+        )
+        sentences.append(
+            f"Short: {who}, by {number(one['shortage'], 5)}{unit}, in "
+            f"{round((1 - one['time_reliability']) * summary['time']['steps'])} of {summary['time']['steps']} steps."
+        )
+    if len(short) > _MOST_NAMED:
+        sentences.append(f"{len(short) - _MOST_NAMED} more go short.")
+    if summary["demands"] and not short:
+        sentences.append("Every demand and target is met.")
+    noise = _NOISE * sum(
+        abs(year["inflow"] or 0) + abs(year["start"] or 0) for year in summary["years"]
+    )
+    for key, name in (("energy", " MWh"), ("spill", unit)):
+        if key in summary["years"][0]:
+            total = sum(year[key] or 0 for year in summary["years"])
+            sentences.append(
+                f"{key.capitalize()}: {number(0 if key == 'spill' and total < noise else total, 5)}{name}."
+            )
+    return " ".join(sentences)
+
+
 def of_policies(summary: dict[str, Any]) -> tuple[Rows, Rows]:
     """Their scores, and how each serves the demands."""
     policies = [{"policy": name} | scores for name, scores in summary["policies"].items()]
@@ -78,6 +138,7 @@ def of_hedge(summary: dict[str, Any]) -> dict[str, Rows]:
         "expected": of_records(expected, "policy expected_benefit", digits=7),
         "shortages": of_records(summary["shortages"], "name reservoir chance expected", "chance"),
         "limits": of_records(summary["binding_limits"], "limit reservoir chance", "chance"),
+        "broken": of_records(summary["broken_limits"], "limit reservoir chance", "chance"),
     }
 
 

@@ -13,11 +13,12 @@ from .tables import Table
 
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．－−–", "0123456789.---")
+_AROUND = "\"'“”„‘’«» \u00a0\u2009\u202f"
 _SAMPLE = 200  # rows of the other columns, which may show the decimal mark
 
 
 def _cleaned(text: str) -> str:
-    text = re.sub(r'^(?:="(.*)"|\'(.*))$', r"\1\2", text).translate(_FULL_WIDTH)
+    text = text.removeprefix("=" if text[1:2] == '"' else "").strip(_AROUND).translate(_FULL_WIDTH)
     text = re.sub(r"^(?:\((.*\d)\)|(.*\d)-)$", r"-\1\2", text)
     return re.sub("(?<=\\d)[ '’\u00a0\u2009\u202f](?=\\d{3}(?!\\d))", "", text)
 

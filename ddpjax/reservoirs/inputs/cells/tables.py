@@ -25,8 +25,9 @@ _MOST_COLUMNS = 20_000
 _HEADER_WITHIN = 100  # rows, comments apart
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _BLANKS = " \t\u00a0\u200b\u202f\u3000\ufeff"
-_DATELIKE = re.compile(
-    r"(?i)\d{1,4}([-/.])(\d\d?|[a-z]{3,9})\1\d{1,4}\b|\d{4}-\d\d$"
+_MOST_REMARKS = 200  # lines above a table that are searched for its unit and zone
+DATELIKE = re.compile(
+    r"(?i)\d{1,4}([-/.])(\d\d?|[a-z]{3,9})\1\d{1,4}(?:\b|(?=t\d))|\d{4}-\d\d$"
     r"|\d\d? ?[a-z]{3} ?\d{4}|(19|20)\d\d[01]\d[0-3]\d\b"
 )
 _COMMENT = re.compile(r"(?m)^[ \t]*(?:#(?!N/A|VALUE!|REF!|DIV/0!|[,;\t])|//|sep=.$)(.*)")
@@ -41,6 +42,7 @@ class Table:
     separator: str | None
     doubts: tuple[str, ...] = ()
     whole: plain.Plain | None = None  # if given, `cells` and `rows` are only the first few
+    preamble: tuple[str, ...] = ()  # the comments and titles above it
 
     def position(self, column: str) -> int:
         exact = [i for i, name in enumerate(self.header) if name == column]
@@ -107,7 +109,7 @@ class Source:
         self._grids: dict[str, _Grid] = {}
         self._tables: dict[tuple[str, int | None], Table] = {}
         self._dated: dict[str | None, Table | None] = {}
-        self._last_comment = ""
+        self._comments: list[str] = []
         if data.startswith(b"PK"):
             for title, rows in workbooks.sheets(
                 data, self.name, sheet, _MEGABYTES, _check_size
@@ -153,7 +155,7 @@ class Source:
         for line in re.finditer(r"(?m)^.*\S.*$", text):
             if not (comment := _COMMENT.match(line[0])):
                 break
-            self._last_comment = comment[1].strip("# ")
+            self._comments.append(comment[1].strip("# "))
         return _COMMENT.sub("", text)
 
     def dated_table(self, column: str | None) -> Table:
@@ -211,7 +213,11 @@ class Source:
                 (i for i in _like_headers(grid.cells, top) if _has(grid.cells[i], column)), top
             )
         if (way, top) not in self._tables:
-            self._tables[way, top] = self._below(way, top, column)
+            table = self._below(way, top, column)
+            above = grid.rows < (grid.rows[top] if top is not None else table.rows[0])
+            titles = [" ".join(row) for row in grid.cells[above, :_MOST_REMARKS]]
+            remarks = tuple([*self._comments, *titles][-_MOST_REMARKS:])
+            self._tables[way, top] = dataclasses.replace(table, preamble=remarks)
         return self._tables[way, top]
 
     def _below(self, way: str, top: int | None, column: str | None) -> Table:
@@ -219,7 +225,7 @@ class Source:
         separator = None if self._text is None else way
         if top is None:
             first = _first_dated_row(cells[:_HEADER_WITHIN].tolist()) or 0
-            header = _split([self._last_comment], way, self.name)[0] if separator else []
+            header = _split(self._comments[-1:] or [""], way, self.name)[0] if separator else []
             if len(header) != _reach(cells[first]) + 1 or (len(header) == 1 and not column):
                 header = []
             header += [""] * (cells.shape[1] - len(header))
@@ -272,7 +278,7 @@ def _reach(row: Sequence[str]) -> int:
 
 def _first_dated_row(head: list[list[str]]) -> int | None:
     """The first row with a date in the column that has most."""
-    dated = [[bool(_DATELIKE.match(cell)) for cell in row[:6]] for row in head]
+    dated = [[bool(DATELIKE.match(cell)) for cell in row[:6]] for row in head]
     counts = np.sum(dated, 0)
     return int(np.argmax(dated, 0)[counts.argmax()]) if counts.max() >= min(2, len(head)) else None
 
@@ -289,11 +295,11 @@ def _header_row(head: list[list[str]], column: str | None) -> int | None:
         rows = [
             i
             for i in range(first)
-            if _reach(head[i]) > 0 and not _DATELIKE.match(head[i][_reach(head[i])])
+            if _reach(head[i]) > 0 and not DATELIKE.match(head[i][_reach(head[i])])
         ]
         rows = [i for i in rows if _reach(head[i]) <= _reach(head[first]) or i >= first - 2]
         if not rows or (
-            len(rows) < first and any(_DATELIKE.match(cell) for cell in head[first - 1])
+            len(rows) < first and any(DATELIKE.match(cell) for cell in head[first - 1])
         ):
             return (
                 None if first == 0 or _reach(head[first - 1]) != _reach(head[first]) else first - 1

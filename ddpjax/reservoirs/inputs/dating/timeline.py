@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...errors import ModelError
 from .. import words
-from ..cells.tables import Table
+from ..cells.tables import DATELIKE, Table
 from ..sections import Series
 from . import dates, zones
 from .dates import NEVER, Reading
@@ -30,6 +30,7 @@ class Timeline(NamedTuple):
     offsets: np.ndarray | None = None  # of each row, in seconds
     at_end: bool = False  # whether each moment ends its period
     lone: str | None = None  # the period of one row, as a NumPy unit, where the columns show it
+    seconds: np.ndarray | None = None  # into each row's own day, where it has a time
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +59,13 @@ class Search:
                 and (found := self._of_numbers(roles))
             ):
                 return found
-            # Dates stand under a telling header, or else among the first columns.
+            # Dates stand under a telling header, among the first columns, or plainly so.
             told = [i for name, i in roles.items() if name not in ("series", "unit", "zone")]
             searched = [*told, *range(min(len(self.table.header), _SEARCHED))]
+            middle = self.table.cells[len(self.table.cells) // 2]
+            searched += [
+                i for i, text in enumerate(middle) if DATELIKE.match(text) and not text.isdecimal()
+            ]
             if not abroad and (found := self._of_dates(list(dict.fromkeys(searched)), roles)):
                 return found
             if not (years := self._year_columns()):
@@ -139,7 +144,9 @@ class Search:
                         lone=None,
                     )
                     break
-        line = line._replace(at_end=bool((seconds == 86_400).any() and not (seconds == 0).any()))
+        line = line._replace(
+            at_end=bool((seconds == 86_400).any() and not (seconds == 0).any()), seconds=seconds
+        )
         if line.offsets is not None or not (seconds > 0).any():
             return line
         for position in dict.fromkeys([roles.get("zone", after), max(line.columns) + 1]):
@@ -256,6 +263,8 @@ class Search:
                 year + 100 * c
                 for c in ([century] if self.spec.first_year else range(century - 2, century + 1))
             ]
+        elif self.spec.first_year and (first := year[year >= 0].min(initial=YEARS[0])) <= 1:
+            choices = [year - first + self.spec.first_year]  # They are counted from 1.
         else:
             choices = [year]
         readings = []

@@ -15,6 +15,10 @@ def by_row(table: Table) -> Table:
     header = np.array(table.header, object)
     if len(header) < 3 or not len(table.cells):
         return table
+
+    def is_counted(column: int) -> bool:
+        return words.role(header[column]) == "year" and table.cells[0, column] in ("0", "1")
+
     if len(header) >= 13:
         months = (
             integers(header)
@@ -32,7 +36,7 @@ def by_row(table: Table) -> Table:
             found = (
                 i
                 for i in range(places[0])
-                if (years_in(table.cells[:, i])[0] >= YEARS[0]).mean() > 0.5
+                if (years_in(table.cells[:, i])[0] >= YEARS[0]).mean() > 0.5 or is_counted(i)
             )
             if (year := next(found, None)) is not None:
                 others = [
@@ -43,7 +47,8 @@ def by_row(table: Table) -> Table:
                     if words.is_water_year(header[year]) and words.role(header[year]) == "year"
                     else "year"
                 )
-                body = table.only(years_in(table.cells[:, year])[0] >= YEARS[0])
+                first = 0 if is_counted(year) else YEARS[0]
+                body = table.only(years_in(table.cells[:, year])[0] >= first)
                 columns = [np.repeat(body.cells[:, i], 12) for i in (*others, year)]
                 return _long(
                     body,

@@ -34,6 +34,25 @@ def named(name: str) -> datetime.tzinfo:
         raise ModelError(f'"{name}" is not a time zone, like "Europe/Oslo". {advice}') from None
 
 
+def is_known(name: str) -> bool:
+    """Whether this is a zone's name, an abbreviation or an offset."""
+    if "/" in name:
+        return name in zoneinfo.available_timezones()
+    return bool(_OFFSET.fullmatch(name)) or abbreviated(name) is not None
+
+
+def agrees(name: str, zone: datetime.tzinfo) -> bool:
+    """Whether the clocks of `zone` show the time of this known name, in winter or in summer."""
+    own = [zone.utcoffset(moment) for moment in _SEASONS]
+    if "/" in name:
+        return own == [named(name).utcoffset(moment) for moment in _SEASONS]
+    if _OFFSET.fullmatch(name):
+        return set(own) == {named(name).utcoffset(None)}
+    if name in ("UTC", "GMT"):
+        return not any(own)
+    return datetime.timedelta(seconds=abbreviated(name, zone) or 0) in own
+
+
 @functools.cache
 def abbreviated(word: str, home: datetime.tzinfo | None = None) -> int | None:
     """The offset in seconds of "EDT" and its like, as the zone `home` uses it if it does."""
