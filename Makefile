@@ -38,6 +38,7 @@ robustness: $(VENV)/.test
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.systems
 	$(BIN)/python -m benchmarks.trees random
+	$(BIN)/python -m benchmarks.ranks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,7 @@
 """A small dense program with ranked goals: each is made least before the next is considered.
 
-    low ≤ v ≤ high,    A v = constant,    goal l:  Σ slope[l] · (v − v₀) + ½ curvature[l] · (v − v₀)²
+    low ≤ v ≤ high,    A v = constant
+    goal l:  Σ slope[l] · (v − v₀) + ½ curvature[l] · (v − v₀)²
 
 It is the convex simplex method (Zangwill 1967) on a tableau. That ends on exact zeros, compiles in
 a second and takes microseconds, as a simulation needs for each of its many steps.
@@ -76,7 +77,7 @@ def minimise(first: Tableau, slopes: ByGoal, curvatures: ByGoal) -> Columns:
 def _move(
     tableau: Tableau, entering: Count, slope: Array, curvature: Columns
 ) -> tuple[Tableau, Flag]:
-    """Downhill, to the least of the goal or the first bound. Also whether the move had no length."""
+    """Downhill, to the least of the goal or the first bound. Also whether it had no length."""
     rows, basis, values, low, high = tableau
     index, column = jnp.arange(len(values)), rows[:, entering]
     direction = -jnp.sign(slope) * (jnp.where(index == entering, 1.0, 0).at[basis].add(-column))

@@ -25,8 +25,8 @@ from ..numerics.box import Box
 from ..numerics.small import matvec
 from . import single_precision
 
-# Each removes the regularisation's error by a factor of about ε^0.6, unless the controls have little
-# hold on a state that is held. That is common in float32, so more follow while they change much.
+# Each removes the regularisation's error by a factor of about ε^0.6, unless the controls barely
+# move a state that is held. That is common in float32, so more follow while they change much.
 _REFINEMENTS, _MOST_REFINEMENTS = 3, 1000
 _SETTLED = 1e-4  # a correction, as a share of the whole step
 _SHIFT_UNIT = 1e-6  # of one step's loss: at an optimum, only rounding calls for a shift

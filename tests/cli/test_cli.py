@@ -166,3 +166,31 @@ def test_no_column_of_a_schedule_is_dropped_in_silence(capsys):
     assert main(command) == 2
     printed = capsys.readouterr().err
     assert '"r2" is empty' in printed and '"r3" is not finite at step 12' in printed
+
+
+def test_force_replaces_a_whole_earlier_run_and_nothing_else():
+    shutil.copytree(RELEASED / "format-1" / "hedge", "out")
+    Path("out/parts.csv").write_text("my,own\n")
+    Path("out/.writing-abc").mkdir()
+    Path("out/.writing-abc/plan.csv").write_text("half")
+    assert main(["solve", "four-reservoir-2", "--out", "out", "--force"]) == 0
+    left = {path.name for path in Path("out").iterdir()}
+    assert left == {"plan.csv", "summary.json", "report.html", "parts.csv"}
+
+
+def test_our_own_plan_is_a_schedule_after_a_spreadsheet_saved_it(capsys):
+    assert main(["solve", "four-reservoir-2", "--out", "out"]) == 0
+    pd.read_csv("out/plan.csv").to_csv("saved.csv", sep=";", decimal=",", index=False)
+    capsys.readouterr()
+    assert main(["simulate", "four-reservoir-2", "--releases", "saved.csv"]) == 0
+    assert "benefit 308.29" in capsys.readouterr().out
+
+
+def test_check_remarks_on_what_can_hardly_be_meant(capsys):
+    Path("model.toml").write_text(
+        'format = 1\ntime.steps = 2\n[[reservoir]]\nname = "a"\ninflow = 86400\n'
+        "storage = { initial = 12, max = 10, final_min = 0 }"
+    )
+    assert main(["check", "."]) == 0
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("capacity", "above its limit of 10", "Check the units"))

@@ -159,3 +159,11 @@ def test_a_read_only_folder_is_refused_before_the_solve(tmp_path, monkeypatch, c
     monkeypatch.delattr(reservoirs.Model, "solve")
     assert main(["solve", "ten-reservoir", "--out", str(tmp_path / "out")]) == 2
     assert "Read-only file system" in capsys.readouterr().err
+
+
+def test_ctrl_c_during_start_up_gives_no_traceback(tmp_path):
+    """A stand-in for JAX sends the signal while it is being imported."""
+    (tmp_path / "jax.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)\n")
+    command = [sys.executable, "-m", "ddpjax", "models"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "")

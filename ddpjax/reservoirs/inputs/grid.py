@@ -173,7 +173,8 @@ def _local_days(
         )
     elif zone is not None and (local != moments).any():
         request.warn(
-            f"{name} is in another time zone than the model, and its days are not the model's. Each "
+            f"{name} is in another time zone than the model, and its days are not the model's. "
+            "Each "
             "row was taken to be of the date that is written."
         )
     return moments
@@ -221,7 +222,8 @@ def _offsets(
     if (zone := request.calendar.zone if spec.zone is None else zones.named(spec.zone)) is None:
         if line.seconds is not None and (line.seconds > 86_400).any():
             raise ModelError(
-                f'{name} has an hour 25, as when the clocks go back. Set time.zone, like "Europe/Madrid".'
+                f"{name} has an hour 25, as when the clocks go back. Set time.zone, like "
+                '"Europe/Madrid".'
             )
         return None
     named = [] if spec.zone else clues.zones_named(request.table, line.columns)

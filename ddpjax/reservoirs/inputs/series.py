@@ -230,7 +230,8 @@ class Reader:
                 and (rate := next((one for one in named if is_rate(one.unit)), None))
             ):
                 self.warnings.append(
-                    f'{rate.place} names the unit "{rate.unit}", but the model has no [units], so each '
+                    f'{rate.place} names the unit "{rate.unit}", but the model has no [units], so '
+                    "each "
                     "value was taken as a total for its step."
                 )
             return spec.unit
@@ -262,7 +263,8 @@ class Reader:
             if clue.firm or not any(self._fits(kind, spec, one.unit) for one in named):
                 cause = "as its `unit` says" if spec.unit else "so set `unit` if that is wrong"
                 self.warnings.append(
-                    f'{clue.place} names the unit "{clue.unit}", but was read in {reading}, {cause}.'
+                    f'{clue.place} names the unit "{clue.unit}", but was read in {reading}, '
+                    f"{cause}."
                 )
                 return spec.unit
         unknown = [
@@ -273,7 +275,8 @@ class Reader:
         if unknown and spec.unit is None and kind is not Kind.NUMBER and not self.is_level(spec):
             self.warnings.append(
                 f'{unknown[0].place} names "{unknown[0].unit}", which is no unit of '
-                f"{kind.name.lower().replace('_', ' ')} that ddpjax knows. It was read in {reading}; "
+                f"{kind.name.lower().replace('_', ' ')} that ddpjax knows. It was read in "
+                f"{reading}; "
                 "set `unit` to confirm or change that."
             )
         return spec.unit
@@ -351,7 +354,8 @@ def _members(table: Table, positions: list[int], site: str | None) -> tuple[list
         return positions, [table.header[i] for i in positions]
     if (site is None and len(sites) > 1) or (site and site not in sites):
         raise ModelError(
-            f"{table.name} has the ensembles {', '.join(sites[:10])}. Choose one, as in {table.name}:{sites[0]}."
+            f"{table.name} has the ensembles {', '.join(sites[:10])}. Choose one, as in "
+            f"{table.name}:{sites[0]}."
         )
     positions = [i for i in positions if table.header[i] == (site or sites[0])]
     labels = list(table.cells[0, positions])

@@ -42,7 +42,8 @@ def find_seasons(table: Table, columns: dict[str, int], calendar: Calendar) -> d
         months = timeline.month_column(table.cells[:, columns["month"]])
         if (wrong := ~np.isin(np.diff(months) % 12, (int(finest == "month"), 1))).any():
             raise ModelError(
-                f"{table.name}, row {table.rows[wrong.argmax() + 1]}: a month is missing or out of order."
+                f"{table.name}, row {table.rows[wrong.argmax() + 1]}: a month is missing or out "
+                "of order."
             )
         starts &= months == start.month
     if "day" in columns:

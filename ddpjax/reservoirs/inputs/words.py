@@ -25,8 +25,8 @@ _ROLES = {
     "zone": "tz zone timezone",
     "count": "step period index",
     "unit": "unit units",
-    "series": "station site gauge gage sensor parameter param element variable reservoir location id posto "
-    "estacion estacao stasjon messstelle pegel subsistema usina reservatorio scenario",
+    "series": "station site gauge gage sensor parameter param element variable reservoir location "
+    "id posto estacion estacao stasjon messstelle pegel subsistema usina reservatorio scenario",
 }
 _FILLERS = frozenset(
     (

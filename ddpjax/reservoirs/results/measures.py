@@ -91,7 +91,7 @@ def shortage_events(results: Results) -> list[dict[str, Any]]:
 
 
 def outcome(results: Results) -> list[dict[str, Any]]:
-    """For each reservoir: what it lets go now, how low it gets, and what it spills and generates."""
+    """For each reservoir: its first release, how low it gets, its spill and its energy."""
     river, columns, found = results.river, results.steps.columns, []
     for i, name in enumerate(river.network.names[: river.network.reservoirs]):
         storage = columns["storage"][:, i]

@@ -62,7 +62,8 @@ def read_schedule(
     for name, rows in frame.sort_values("step").groupby(frame["reservoir"].str.removeprefix("'")):
         if not np.array_equal(rows["step"], 1 + np.arange(calendar.steps)):
             raise ModelError(
-                f'{path} needs one row of "{name}" for each of the steps 1 to {calendar.steps}, but has {len(rows)}.'
+                f'{path} needs one row of "{name}" for each of the steps 1 to {calendar.steps}, '
+                f"but has {len(rows)}."
             )
         spill = rows["spill"].to_numpy() if "spill" in rows else 0
         found[str(name)] = rows["release"].to_numpy() + spill
@@ -92,7 +93,8 @@ def _open(path: Path, warn: Callable[[str], None]) -> Table:
 def _as_saved(table: Table) -> pd.DataFrame:
     if not len(table.cells) or not set(table.header) >= _KEY_COLUMNS:
         raise ModelError(
-            f"{table.name} is not as ddpjax wrote it: its rows or its columns step, reservoir and format are missing."
+            f"{table.name} is not as ddpjax wrote it: its rows or its columns step, reservoir and "
+            "format are missing."
         )
     columns = {name: table.cells[:, i] for i, name in enumerate(table.header) if name}
     numeric = [name for name in columns if name not in _TEXT_COLUMNS]
@@ -105,7 +107,8 @@ def _as_saved(table: Table) -> pd.DataFrame:
     if (wrong := np.isnan(values) & ((cells != "") | (np.array(numeric) == "step")[None])).any():
         row, column = np.argwhere(wrong)[0]
         raise ModelError(
-            f'{table.name} is not as ddpjax wrote it: row {table.rows[row]} has "{cells[row, column][:40]}" for {numeric[column]}.'
+            f"{table.name} is not as ddpjax wrote it: row {table.rows[row]} has "
+            f'"{cells[row, column][:40]}" for {numeric[column]}.'
         )
     frame = pd.DataFrame(columns | dict(zip(numeric, values.T, strict=True)))
     return frame.astype(

@@ -29,7 +29,10 @@ def remarks(river: River) -> Iterator[str]:
     for i, name in enumerate(network.names[: network.reservoirs]):
         start, held = river.initial_state[i], f"{number(capacity[i])}{unit}"
         if exceeds(start, most := river.state_bounds[1, 0, i]) and river.steps > 1:
-            yield f'"{name}" starts with {number(start)}{unit}, above its limit of {number(most)}{unit}.'
+            yield (
+                f'"{name}" starts with {number(start)}{unit}, '
+                f"above its limit of {number(most)}{unit}."
+            )
         if (
             0 < capacity[i] < np.inf
             and inflow[i] > 0

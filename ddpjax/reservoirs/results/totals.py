@@ -89,6 +89,7 @@ def of_outcome(summary: dict[str, Any]) -> dict[str, Rows]:
 def headline(summary: dict[str, Any]) -> str:
     """The outcome of a plan, in a few sentences."""
     unit, sentences = f" {summary['units']['volume']}".rstrip(), []
+    steps = summary["time"]["steps"]
     short = sorted(
         (one for one in summary["demands"] if one["events"]), key=lambda one: -one["shortage"]
     )
@@ -100,7 +101,7 @@ def headline(summary: dict[str, Any]) -> str:
         )
         sentences.append(
             f"Short: {who}, by {number(one['shortage'], 5)}{unit}, in "
-            f"{round((1 - one['time_reliability']) * summary['time']['steps'])} of {summary['time']['steps']} steps."
+            f"{round((1 - one['time_reliability']) * steps)} of {steps} steps."
         )
     if len(short) > _MOST_NAMED:
         sentences.append(f"{len(short) - _MOST_NAMED} more go short.")
@@ -112,9 +113,8 @@ def headline(summary: dict[str, Any]) -> str:
     for key, name in (("energy", " MWh"), ("spill", unit)):
         if key in summary["years"][0]:
             total = sum(year[key] or 0 for year in summary["years"])
-            sentences.append(
-                f"{key.capitalize()}: {number(0 if key == 'spill' and total < noise else total, 5)}{name}."
-            )
+            total *= key != "spill" or total > noise
+            sentences.append(f"{key.capitalize()}: {number(total, 5)}{name}.")
     return " ".join(sentences)
 
 

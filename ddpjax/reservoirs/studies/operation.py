@@ -149,7 +149,7 @@ def _optimise(
     def linearise_and_solve(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         p, _, passes = last
         values, jacobian = measure(p), jax.jacfwd(measure)(p)
-        goals = _build_goals(river, params, x, t, p, rows)
+        goals = _build_goals(river, params, x, t, p, rows, orders)
         found = lexicographic.minimise(_build_tableau(p, bounds, values, jacobian, rows), *goals)
         change = found[: len(p)] - p
         error = jnp.abs(measure(p + change) - values - jacobian @ change)
@@ -237,12 +237,15 @@ def _build_tableau(
 
 
 def _build_goals(
-    river: River, params: Any, x: Array, t: Array, p: Array, rows: _Rows
+    river: River, params: Any, x: Array, t: Array, p: Array, rows: _Rows, orders: Orders
 ) -> tuple[Array, Array]:
     """Their slopes and curvatures, in the tableau's columns."""
     network, now = river.network, river.at(x, p, t, params)
     moves_water = network.moves.any(0)
     is_need = np.isin(np.arange(len(p)), network.ordered) & ~network.summed("spill").any(0)
+
+    # An ordered outflow passes the turbines, whatever their target.
+    is_open = jnp.ones_like(p).at[: network.size].set(jnp.isnan(orders.outflow))
 
     def expand(cost: Array, of_rank: bool) -> tuple[Array, Array]:
         def total(p: Array) -> Array:
@@ -252,7 +255,7 @@ def _build_goals(
 
         # No part's needs join two controls, so this product is the Hessian's diagonal.
         slope, curvature = jax.jvp(jax.grad(total), (p,), (jnp.ones_like(p),))
-        return slope, jnp.maximum(curvature, 0)
+        return slope * is_open, jnp.maximum(curvature, 0) * is_open
 
     # Equal claims go short in proportion to their size, and reservoirs give in that to their water.
     share = (

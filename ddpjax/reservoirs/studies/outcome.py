@@ -62,7 +62,7 @@ class Results:
         return 0 if self.solution is None else int(self.solution.iterations)
 
     def with_outcome(self, **changes: Any) -> "Results":
-        """With another status, message or benefit. `steps` is kept, since it takes a compilation."""
+        """With another status, message or benefit. `steps` is dear, and so is kept."""
         changed = dataclasses.replace(self, **changes)
         vars(changed)["steps"] = self.steps
         return changed

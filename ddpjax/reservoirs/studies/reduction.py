@@ -35,7 +35,7 @@ def widths(steps: int, scenarios: int) -> np.ndarray:
 
 
 def reduced(inflow: np.ndarray, scenarios: int, weights: np.ndarray | None = None) -> Reduced:
-    """Of traces (traces, steps, reservoirs), which are equally likely unless they have `weights`."""
+    """Of traces (traces, steps, reservoirs), equally likely unless they have `weights`."""
     count, steps, _ = inflow.shape
     chances = np.ones(count) if weights is None else weights
     bundles, most = [_Bundle(-1, np.arange(count))], max(_MOST_CANDIDATES, scenarios)

@@ -148,7 +148,9 @@ def test_rates_totals_and_true_months(model):
 def test_agency_files(model, data):
     folder = data / "agency_files"
     usgs = f'file = "{folder}/usgs_daily_02177000.rdb", column = "01_00060_00003"'
-    assert_allclose(inflow(model(dated(usgs, "2012-09-01", "day"))), [191, 213, 409])
+    with pytest.warns(reservoirs.ModelWarning, match="cubic feet per second"):
+        volumes = inflow(model(dated(usgs, "2012-09-01", "day")))
+    assert_allclose(volumes / 0.3048**3 / 86400, [191, 213, 409])
     usbr = f'file = "{folder}/usbr_powell_monthly.csv", column = "Inflow** (cfs)", unit = "cfs"'
     rates = inflow(model(dated(usbr, "2025-08-01"))) / 0.3048**3 / 86400 / [31, 30, 31]
     assert_allclose(rates, [4356, 5817, 9003])

@@ -159,7 +159,6 @@ class Well(Part):
     """Groundwater, pumped into a node."""
 
     keys = {"node.well": WellKeys}
-    turn = 1
 
     @classmethod
     def declare(cls, draft):
@@ -183,10 +182,6 @@ class Well(Part):
 
     def columns(self, now):
         return {"pumped": now.total("well")}
-
-    def operate(self, run, node):
-        if run.has(label := Label("well", run.now.network.names[node])):
-            run[label] = run.planned_or(label, run.lacking(node).clip(0, run.most(label)))
 
 
 def test_a_new_part_takes_one_class_and_one_line(model):

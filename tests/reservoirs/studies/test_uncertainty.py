@@ -142,3 +142,38 @@ def test_hedge_takes_the_years_of_a_record(tmp_path, monkeypatch, capsys):
         summary["benefit"], -minimize_scalar(lambda first: losses(first).mean()).fun, rtol=1e-6
     )
     assert reservoirs.read_results("out")[0] == summary
+
+
+def test_risks_come_from_every_trace_and_not_from_the_tree(model):
+    traces = np.random.default_rng(0).lognormal(1.9, 0.9, (400, 4))
+    weights = np.linspace(1, 3, 400)
+    hedged = model("""
+        time.steps = 4
+        [[reservoir]]
+        name = "lake"
+        storage = { initial = 12, max = 99, final_value = 0.1 }
+        spill = true
+        demand = [{ name = "town", amount = 8, shortage_cost = 10 }]
+    """).hedge({"lake": traces}, scenarios=3, weights=weights)
+    # With one price for shortage, the best that a trace allows is to serve while water lasts.
+    lack = np.maximum(np.cumsum(8 - traces, 1) - 12, 0).max(1)
+    (said,) = hedged.summary()["shortages"]
+    assert said["chance"] >= np.average(lack > 1e-4, weights=weights) - 1e-9 > 0.05
+    assert 1 - 1e-6 <= said["expected"] / np.average(lack, weights=weights) < 1.2
+
+
+def test_weighted_traces_for_a_junction_in_a_flow_unit(model):
+    loaded = model("""
+        time = { start = 2024-01-01, step = "day", steps = 2 }
+        units.volume = "m3"
+        [[reservoir]]
+        name = "dam"
+        downstream = "weir"
+        storage = { initial = 0, max = 0 }
+        [[junction]]
+        name = "weir"
+        demand = [{ name = "town", amount = "2 m3/s", shortage_cost = 1 }]
+    """)
+    hedged = loaded.hedge({"weir": [[1, 1], [3, 3]]}, weights=[1, 3], unit="m3/s")
+    assert_allclose(hedged.benefit, -0.25 * 2 * 86_400, rtol=1e-6)
+    assert_allclose(hedged.summary()["shortages"][0]["chance"], 0.25)
