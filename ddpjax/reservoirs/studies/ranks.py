@@ -117,10 +117,21 @@ def _solve_in_turn(
     for (cost, _), found in zip(goals, solutions, strict=True):
         least, reached = (chances @ (cost * one.controls[:, :m]).sum(1) for one in (found, last))
         noise = _USABLE * np.abs(cost).max() * np.abs(guess).max()
-        if last.success and not cap and reached > least + _KEPT * abs(least) + noise:
+        if (
+            last.success
+            and not cap
+            and _is_curved(river)
+            and reached > least + _KEPT * abs(least) + noise
+        ):
             return _solve_in_turn(river, stated, goals, earlier, final, cap=True)
     parts = [found for found, goal in zip(solutions, goals, strict=True) if goal.is_benefit]
     return _as_stated(stated, [*parts, last], m)
+
+
+def _is_curved(river: River) -> bool:
+    """Whether a limit or the water balance may be."""
+    has_curve = any(name.endswith("_curve") for name in river.params)
+    return has_curve or bool(river.own_limits) or any(limit.curved for limit in river.limits)
 
 
 def _with_slacks(river: River, problem: ddpjax.Problem) -> tuple[ddpjax.Problem, np.ndarray]:
