@@ -1,28 +1,23 @@
 import os
-import re
 from pathlib import Path
 
 import jax
 import pytest
+
+from tests import costs
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 DATA = Path(__file__).parents[2] / "shared" / "data"
 
-# Left to `make test-all`, so that CI stays well under 20 minutes on two cores.
-SLOW = re.compile(
-    r"colorado_on|folsom|paper_study|papers_study\[ten|keep_pace.*(push|head)|known_optima\["
-    r"(HYDROELL|DTOC[56])|quadratically\[DTOC[56]|ilqr|constant_bounds|second_derivatives\[Active|harm_no_other"
-    r"|smoothing|family\[(river 20|pendulum|unstable|log)|riccati_in_one_step\[17"
-    r"|badly_scaled|wrong_forecasts|quadrotor"
-)
-
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if SLOW.search(item.name):
+        if costs.VERY_SLOW.search(item.name):
+            item.add_marker(pytest.mark.very_slow)
+        elif costs.SLOW.search(item.name):
             item.add_marker(pytest.mark.slow)
 
 

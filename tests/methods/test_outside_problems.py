@@ -26,7 +26,6 @@ def test_a_weak_cart_reaches_its_fixed_end(knows_states):
     assert_allclose(solution.objective, 66.8026, rtol=1e-5)  # IPOPT's
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", ["acrobot with stops", "cart with friction", "ducted fan"])
 def test_contact_and_a_free_end_time(family):
     outcome = compare(family, 0)

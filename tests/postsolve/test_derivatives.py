@@ -161,7 +161,6 @@ def test_the_gradient_lowers_for_accelerators(method):
     assert "callback" not in text and "xla_cpu_small_call" not in text and "lapack" not in text
 
 
-@pytest.mark.slow
 def test_a_float32_gradient_with_active_state_bounds_matches_float64():
     """The steps beside those on the wall come within 3e-4 of it, and must not be held."""
 

@@ -87,7 +87,6 @@ def benefits(stated):
     return found
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ddpjax.SolveWarning")
 @pytest.mark.parametrize(
     "stated", [ranks.generate(1), systems.generate(0, share=1)], ids=["ranks", "power"]
@@ -98,7 +97,6 @@ def test_the_order_of_the_file_changes_no_benefit(stated):
     assert_allclose(benefits(shuffled(stated, np.random.default_rng(3))), wanted, rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_the_standard_policy_releases_ahead_of_a_travel_time(model):
     text = WEIR.replace("steps = 5", "steps = 9").replace("max = 5,", "max = 99,")
     text = text.replace("inflow = 10", "inflow = 50\ntravel = { steps = 1, in_transit = 40 }")
