@@ -187,7 +187,7 @@ def find_fault(
         program, result.point.w, _kinked_names(program), functools.partial(_has_kink, result.scale)
     )
     conflicts = _conflicts(program, stated, result.point, result.scale)
-    candidates = [
+    candidates: list[tuple[Cause, dict[str, Array], Array | bool]] = [
         (Cause.UNKNOWN, undefined, True),
         (Cause.CROSSED_BOUNDS, empty, True),
         (Cause.PROVEN_CONFLICT, end, True),

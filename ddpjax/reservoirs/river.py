@@ -141,7 +141,7 @@ class River:
 
     def priced_cost(self, now: base.Snapshot) -> Array:
         """What the controls cost at their prices."""
-        return sum((part.escalation(now) for part in self.parts), (now["cost"] * now.p).sum())
+        return (now["cost"] * now.p).sum() + sum(part.escalation(now) for part in self.parts)
 
     def end_costs(self, x: Array, params: Params) -> dict[str, Array]:
         return added_up(part.end_costs(x[: self.network.size], params) for part in self.parts)

@@ -263,7 +263,9 @@ def _check_result(
         result = jnp.asarray(result)
     result = as_arrays(result)
     layout = Layout.of(result)
-    if name.endswith("equality") and np.bool_ in map(jnp.result_type, jax.tree.leaves(result)):
+    if name.endswith("equality") and np.dtype(bool) in map(
+        jnp.result_type, jax.tree.leaves(result)
+    ):
         sign = "≤" if name.endswith("inequality") else "="
         warn_at_caller(
             f"{name} returned booleans, which count as 0 and 1 and have no slope. Return the "

@@ -17,7 +17,8 @@ from ddpjax import reservoirs
 from ddpjax.cli import cache, main
 
 ENDLESS = """
-import ddpjax, jax.numpy as jnp
+import ddpjax, jax, jax.numpy as jnp
+jax.config.update("jax_enable_x64", True)
 problem = ddpjax.Problem(
     lambda x, p, t: 1e4 * (p[1] - jnp.sin(9 * p[0])) ** 2 + (p[0] - 1e3) ** 2 / 1e3,
     lambda x, p, t: x, [0.0], 1)
@@ -39,9 +40,10 @@ def ctrl_c():
 def test_ctrl_c_ends_a_solve_that_prints_as_it_goes(ctrl_c):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-c", ENDLESS], text=True, **pipes) as child:
-        next(line for line in child.stdout if line.split()[0] == "3")
+        counts = [child.stdout.readline().split()[0] for _ in range(5)]
         child.send_signal(signal.SIGINT)
         printed, errors = child.communicate()
+    assert counts[-1] == "3"
     assert "KeyboardInterrupt" in errors and printed.count("\n") < 1000
 
 

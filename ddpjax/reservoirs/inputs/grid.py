@@ -191,7 +191,7 @@ def _offsets_of_hours_ending(
     assert line.seconds is not None
     since, shortest = (
         line.seconds[is_data].astype("m8[s]"),
-        np.diff(np.unique(moments)).min(initial=HOUR),
+        np.append(np.diff(np.unique(moments)), HOUR).min(),
     )
     days, is_25th = moments - since, since > DAY
     # Hour 25 is the repeated one where it follows the second, and otherwise the day's last.

@@ -83,7 +83,9 @@ class Network:
     @functools.cached_property
     def ordered(self) -> np.ndarray:
         """The places of the controls that an operator may order, besides the releases."""
-        takes_order = self.moves.any(0) | self.summed("outflow.target", "demand").any(0)
+        takes_order = np.abs(np.vstack([self.moves, self.summed("outflow.target", "demand")])).sum(
+            0
+        )
         return self.size + np.flatnonzero(takes_order[self.size :])
 
     @functools.cached_property

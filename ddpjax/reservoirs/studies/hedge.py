@@ -230,7 +230,9 @@ def hedge(river: River, traces: Traces, scenarios: int, risk: Risk, **options: A
                     changed, tree, risk, {}, likely, **options | {"tol": margins.TOLERANCE}
                 )
 
-        results = Results(spread, status.name.lower(), message, np.nan, *plan, solution, tree)
+        results = Results(
+            spread, status.name.lower(), message, np.nan, plan[0], plan[1], solution, tree
+        )
         if not results.success:
             return Hedged(river, results, found, traces.names, risk, None, np.nan, np.nan)
         results = dataclasses.replace(results, resolve=resolve)

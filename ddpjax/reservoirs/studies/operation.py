@@ -55,7 +55,8 @@ class Orders(NamedTuple):
     @classmethod
     def none(cls, river: River, *leading: int) -> "Orders":
         widths = river.network.size, len(river.network.controls)
-        return cls(*(np.full((*leading, n), np.nan) for n in widths), np.ones(leading, bool))
+        outflow, planned = (np.full((*leading, width), np.nan) for width in widths)
+        return cls(outflow, planned, np.ones(leading, bool))
 
 
 class _Rows(NamedTuple):
@@ -96,7 +97,7 @@ def build_operator(river: River, scheduled: bool) -> Callable[..., tuple[np.ndar
     """
 
     @compiled
-    def run(params: Any, start: Array, inflow: Array, orders: Orders, first: Array) -> Any:
+    def run(params: Any, start: Any, inflow: Any, orders: Orders, first: Any) -> Any:
         def follow(trace: tuple[Array, Orders]) -> Any:
             def step(x: Array, now: tuple[Array, Orders]) -> tuple[Array, Any]:
                 reached, p = _operate(river, scheduled, params | {"inflow": trace[0]}, x, *now)
@@ -180,6 +181,7 @@ def _build_rows(river: River, scheduled: bool, t: Array, orders: Orders, count: 
     unasked = np.where(np.arange(size) < network.reservoirs, Goal.WATER_MOVED, _NO_GOAL)
     less: Any
     more: Any
+    over: Any
     if scheduled:
         may_spill = network.summed("spill").any(1)
         less, more = Goal.SCHEDULE, np.where(may_spill, Goal.SPILL_BEYOND_SCHEDULE, Goal.SCHEDULE)
@@ -199,7 +201,7 @@ def _build_rows(river: River, scheduled: bool, t: Array, orders: Orders, count: 
             jnp.where(orders.firm & ~is_spill, Goal.USE_BEYOND_DECISION, unplanned),
         )
     outflow = jnp.nan_to_num(orders.outflow)
-    groups = [
+    groups: list[tuple[Any, ...]] = [
         (*storage, Goal.LEAST_STORAGE, Goal.OVERFLOW),
         (outflow, outflow, jnp.where(given, less, _NO_GOAL), jnp.where(given, more, unasked)),
         (*bounds[:, network.outlets], Goal.HARD_LIMITS, Goal.HARD_LIMITS),
@@ -251,7 +253,7 @@ def _build_goals(
         def total(p: Array) -> Array:
             now = river.at(x, p, t, params).at_prices(cost)
             needs = () if of_rank else (part.needs(now) for part in river.parts)
-            return sum(needs, river.priced_cost(now))
+            return river.priced_cost(now) + sum(needs)
 
         # No part's needs join two controls, so this product is the Hessian's diagonal.
         slope, curvature = jax.jvp(jax.grad(total), (p,), (jnp.ones_like(p),))

@@ -39,7 +39,8 @@ def solve(
 ) -> ddpjax.Solution:
     """`problem` is the river's, on a chain or a tree. `last` solves for the benefit."""
     final = last or functools.partial(ddpjax.solve, **options)
-    earlier = functools.partial(ddpjax.solve, **options | {"method": None, "tol": _TOLERANCE})
+    tight: dict[str, Any] = options | {"method": None, "tol": _TOLERANCE}
+    earlier = functools.partial(ddpjax.solve, **tight)
     ranks = [_Goal(river.params["weight"] * members, False) for members in river.network.ranks]
     solution = _solve_in_turn(river, problem, ranks, earlier, final)
     # Such parts add up only under a plain expectation, and only an interior point blurs them.
@@ -226,7 +227,7 @@ def _as_stated(stated: ddpjax.Problem, parts: list[ddpjax.Solution], m: int) -> 
     return dataclasses.replace(
         last,
         controls=last.controls[:, :m],
-        objective=sum(one.objective for one in parts),
+        objective=sum((one.objective for one in parts[:-1]), last.objective),
         costates=costates,
         multipliers=type(multipliers)(named),
     )
