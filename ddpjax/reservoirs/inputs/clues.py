@@ -9,9 +9,11 @@ import pandas as pd
 from . import words
 from .cells.tables import Table
 from .dating import zones
+from .gaps import GAP_WORD
 from .units import is_water_unit, is_water_word
 
 _LONGEST_UNIT = 5  # words, as in "thousand cubic feet per second"
+_MOST_HEADER_ROWS = 3
 _MOST_COLUMNS = 40  # a wider table holds traces, with no column of units
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]+)[)\]]")
 _WORD = re.compile(r"[^\s_,;:=()\[\]\"']+")
@@ -30,24 +32,33 @@ class Clue(NamedTuple):
 
 def units_named(table: Table, position: int) -> Iterator[Clue]:
     """The nearest to the values come first. Some may be no unit that ddpjax knows."""
-    header, place = table.header[position], table.place(position)
-    for text in map(str.strip, _BRACKETED.findall(header)):
-        if is_water_unit(text, alone=True) or _LOOKS_LIKE_UNIT.search(text):
-            yield Clue(text, place)
-    bare = _WORD.findall(_BRACKETED.sub(" ", header))
-    # A header of one word is a name, such as that of the reservoir "Maf".
-    if len(bare) > 1 or "/" in header or header.islower():
-        yield from (Clue(text, place) for text in _units_among(_WORD.findall(header)))
+    place = table.place(position)
+    yield from (Clue(text, place) for text in _in_header(table.header[position]))
     if not len(table.cells):
         return
-    below = table.cells[0, position].strip("()[] ")
-    if re.search(r"[^\W\d]", below) and (is_water_unit(below) or below == "m"):
-        yield Clue(below, place)
+    # A header may have further rows, before the first value.
+    for below in table.cells[:_MOST_HEADER_ROWS, position]:
+        if not re.search(r"[^\W\d]", below):
+            break
+        alone = below.strip("()[] ")
+        named = [alone] if is_water_unit(alone) or alone == "m" else _in_header(below)
+        yield from (
+            Clue(text, place) for text in named if not GAP_WORD.fullmatch(below) or below == "m"
+        )
     yield from _in_columns(table, position)
     for line in table.preamble:
         found = list(_units_among(_WORD.findall(line), counted=False))
         firm = len(found) == 1 and bool(_STATES_UNIT.search(line))
         yield from (Clue(text, f"A comment in {table.name}", firm) for text in found)
+
+
+def _in_header(header: str) -> Iterator[str]:
+    for text in map(str.strip, _BRACKETED.findall(header)):
+        if is_water_unit(text, alone=True) or _LOOKS_LIKE_UNIT.search(text):
+            yield text
+    # A header of one word is a name, such as that of the reservoir "Maf".
+    if len(_WORD.findall(_BRACKETED.sub(" ", header))) > 1 or "/" in header or header.islower():
+        yield from _units_among(_WORD.findall(header))
 
 
 def _in_columns(table: Table, position: int) -> Iterator[Clue]:

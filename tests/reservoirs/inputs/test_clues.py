@@ -32,6 +32,7 @@ def read(model):
     [
         ("date,Inflow (m3)", "", 1),
         ("date,Q_cfs_mean", "", CFS),
+        ("Details,Values\ndate,Q_cfs_mean", "", CFS),
         ("date,inflow_acre_feet", "", 43_560 * 0.3048**3),
         ("date,Inflow [10⁴ m³]", "", 1e4),
         ("date,flow_m3_per_day", "", 1),
