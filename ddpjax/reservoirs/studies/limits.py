@@ -126,7 +126,10 @@ def costly_limits(results: Results) -> list[dict[str, Any]]:
 
 
 def _price_scale(results: Results) -> float:
-    return float(np.abs(results.steps.columns["water_value"]).max())
+    """Where water is worth nothing, its values are only noise, so the least cost stands in."""
+    costs = np.abs(results.river.params["cost"]).max(0)
+    least = costs[costs > 0].min() if costs.any() else 0
+    return float(max(np.abs(results.steps.columns["water_value"]).max(), least))
 
 
 def _prices(solution: ddpjax.Solution, limit: Named) -> np.ndarray:

@@ -14,7 +14,7 @@ from ddpjax.reservoirs.inputs.sections import Quantity, Section
 from ddpjax.reservoirs.inputs.units import Kind
 from ddpjax.reservoirs.parts import registry
 from ddpjax.reservoirs.parts.base import Part
-from ddpjax.reservoirs.parts.draft import Control, Label
+from ddpjax.reservoirs.parts.draft import Control
 
 MWH = 9.80665 / 3.6  # of one hm³ that falls one metre
 HOURS = (
