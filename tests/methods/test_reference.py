@@ -115,7 +115,7 @@ def test_program_size_does_not_grow_with_the_horizon():
         return jax.jit(ddpjax.solve).lower(case.problem(), case.guess).as_text().count("\n")
 
     # Each pair is on one side of the length from which the normal equations are added.
-    for short, long in ((2, 8), (10, 1000)):
+    for short, long in ((5, 8), (10, 1000)):
         assert size(paper("four-reservoir-2", long)) <= 1.02 * size(
             paper("four-reservoir-2", short)
         )
