@@ -4,15 +4,16 @@ import re
 
 # In CI too: most take over eight seconds.
 SLOW = re.compile(
-    r"the_manual\[(recipes|control-tutorial|tutorial|interface|derivatives)|test_example\["
+    r"the_manual\[(recipes|control-tutorial|tutorial|derivatives)|test_example\["
     r"|first_and_second_derivatives|changed_future|a_shared_decision|an_optimal_warm_start"
-    r"|lowers_for_accelerators|a_failed_member|stiff_reactor|through_a_scan|feedback_respects"
-    r"|free_end_times_match_ipopt\[(robot|Goddard|particle)|moving_horizon|a_rare_node"
+    r"|lowers_for_accelerators|a_failed_member|feedback_respects"
+    r"|free_end_times_match_ipopt\[particle|moving_horizon|a_rare_node"
     r"|test_the_optimum\[(nonlinear|tree)|test_the_derivatives|params_of_any_kind|no_rule"
-    r"|docstrings\[ddpjax.control.reform|the_papers_study|water_values_match_the_costates"
-    r"|few_iterations_converge|warm_starts_halve|devices_and_processes|an_optimal_duration"
-    r"|parts_at_once\[True|tailwater_efficiency|weighted_traces|left_under_jit|other_horizons"
-    r"|changes_no_benefit|contact_and_a_free|a_float32_gradient"
+    r"|the_papers_study|water_values_match_the_costates"
+    r"|few_iterations_converge"
+    r"|parts_at_once\[True|tailwater_efficiency"
+    r"|changes_no_benefit|units_change_no_plan|a_truncated_cache|a_shared_cache|does_not_trace"
+    r"|risks_come_from|a_weak_cart|an_option_changes|infeasible_branch|all_outcomes\[0.8"
 )
 # In `make test-all` only.
 VERY_SLOW = re.compile(
@@ -20,5 +21,9 @@ VERY_SLOW = re.compile(
     r"(HYDROELL|DTOC[56])|quadratically\[DTOC[56]|ilqr|constant_bounds|second_derivatives\[Active"
     r"|harm_no_other|smoothing|family\[(river 20|pendulum|unstable|log)|riccati_in_one_step\[17"
     r"|badly_scaled|wrong_forecasts|quadrotor|mjx|changes_no_benefit\[ranks|travel_time$"
-    r"|contact_and_a_free_end_time\[(cart|ducted)"
+    r"|contact_and_a_free_end_time|other_horizons|two_fused_solves|a_controller_an_ensemble"
+    r"|a_rule_that_raises|needs_no_operation_without_a_rule\[(?!ten|four)|left_under_jit|weighted_traces"
+    r"|a_float32_gradient|size_reservoirs|recover_weights|an_optimal_duration|a_stiff_reactor"
+    r"|lowers_for_accelerators\[Active|docstrings\[ddpjax.control|devices_and_processes"
+    r"|warm_starts_halve|match_ipopt\[(robot|Goddard)|through_a_scan|the_manual\[interface"
 )

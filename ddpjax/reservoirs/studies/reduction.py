@@ -37,7 +37,8 @@ def widths(steps: int, scenarios: int) -> np.ndarray:
 def reduced(inflow: np.ndarray, scenarios: int, weights: np.ndarray | None = None) -> Reduced:
     """Of traces (traces, steps, reservoirs), equally likely unless they have `weights`."""
     count, steps, _ = inflow.shape
-    chances = np.ones(count) if weights is None else weights
+    # Equal weights become exactly 1, so that rounding breaks no tie otherwise than with none.
+    chances = np.ones(count) if weights is None else weights / weights.max()
     bundles, most = [_Bundle(-1, np.arange(count))], max(_MOST_CANDIDATES, scenarios)
     parents: list[int] = []
     members: list[np.ndarray] = []

@@ -64,6 +64,7 @@ def test_reduction_keeps_the_mean_and_sees_no_future():
         for t in range(6)
     ]
     assert len(found.tree.leaves) == 10
+    assert_allclose(reduced(inflow, 10, np.full(30, 1 / 30)).inflow, found.inflow, rtol=0)
     assert_allclose(means, inflow.mean(0))
     assert_allclose(changed.inflow[changed.tree.step <= 2], found.inflow[found.tree.step <= 2])
 
