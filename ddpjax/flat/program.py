@@ -12,7 +12,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,17 @@ from jax import Array
 from ..execution import caches
 from ..numerics.newton import Expansion, Jacobian
 from ..numerics.riccati import Dynamics
+from ..numerics.separable import Hessian, Separable
 from ..numerics.shapes import Constraints, Sides, Variables
+from ..numerics.small import is_small
 from ..numerics.topology import Topology
 from ..tracing.blueprint import Blueprint, Shapes
 
 # As in other solvers, a bound this large is no bound.
 INFINITE = 1e19
+
+# Empirical: with this many separable controls for each constraint, merging them saves time.
+_WORTH_MERGING = 3
 
 _STAGE_ROWS = ("control_low", "control_high", "inequality", "equality")
 TERMINAL_ROWS = ("terminal_inequality", "terminal_equality")
@@ -72,6 +77,15 @@ def row_slices(blueprint: Blueprint) -> dict[str, slice]:
             slices[name] = slice(start, start + sizes[name])
             start += sizes[name]
     return slices
+
+
+@caches.lru_cache(256)
+def _find_separable(blueprint: Blueprint, n: int, m: int, k: int) -> Separable:
+    least = _WORTH_MERGING * (n + k)
+    if is_small(m) or m < least:
+        return Separable()
+    chosen = np.all([function.separable_controls for function in blueprint.functions.values()], 0)
+    return Separable((False,) * n + tuple(chosen.tolist()) if chosen.sum() >= least else ())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -137,6 +151,10 @@ class Program(Form):
         return row_slices(self.blueprint)
 
     @property
+    def separable(self) -> Separable:
+        return _find_separable(self.blueprint, self.n, self.m, self.k)
+
+    @property
     def is_exactly_linear(self) -> bool:
         """Linear, with no jump that derivatives would miss."""
         functions = self.blueprint.functions.values()
@@ -200,17 +218,18 @@ class Program(Form):
         return jnp.concatenate(parts) if parts else jnp.zeros(0, self.dtype)
 
     def over_stages(
-        self, stage: Callable[..., Array], terminal: Callable[..., Array], w: Array, *more: Array
-    ) -> Array:
+        self, stage: Callable[..., Any], terminal: Callable[..., Any], w: Array, *more: Array
+    ) -> Any:
         """Stack `stage(v, t, *more)` for each step, and `terminal` for each end."""
         horizon, inputs = self.horizon, (self.topology.by_stage(w, self.n, self.m), *more)
 
-        def end(v: Array, *more: Array) -> Array:
+        def end(v: Array, *more: Array) -> Any:
             return terminal(v, jnp.int32(horizon), *more)
 
         v, *more_by_step = (rows[:horizon] for rows in inputs)
         body = jax.vmap(stage)(v, self.steps, *more_by_step)
-        return jnp.concatenate([body, jax.vmap(end)(*(rows[horizon:] for rows in inputs))])
+        ends = jax.vmap(end)(*(rows[horizon:] for rows in inputs))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), body, ends)
 
     def losses(self, w: Array) -> Array:
         return self.over_stages(self.loss, self.terminal_loss, w)
@@ -239,22 +258,32 @@ class Program(Form):
 
     def jacobian(self, w: Array) -> Jacobian:
         n, transition = self.n, self.blueprint.functions["transition"]
+        # Merged controls far outnumber the constraints.
+        differentiate = jax.jacrev if (separable := self.separable) else jax.jacfwd
         count = self.horizon if transition.slope_reads else 1
         v, steps = self.topology.by_stage(w, n, self.m)[:count], self.steps[:count]
         if transition.keeps_state:
-            on_control = jax.jacfwd(functools.partial(self.call, "transition"), 1)
+            on_control = differentiate(functools.partial(self.call, "transition"), 1)
             dynamics = Dynamics(
                 None, jax.vmap(on_control)(v[:, :n], v[:, n:], steps), self.topology
             )
         else:
-            slopes = jax.vmap(jax.jacfwd(self.transition))(v, steps)
+            slopes = jax.vmap(differentiate(self.transition))(v, steps)
             dynamics = Dynamics(slopes[..., :n], slopes[..., n:], self.topology)
         if not self.k:
-            return Jacobian(dynamics, None)
-        rows = self.over_stages(jax.jacfwd(self.stage_rows), jax.jacfwd(self.terminal_rows), w)
-        return Jacobian(dynamics, rows)
+            return Jacobian(dynamics, None, separable)
+        if separable and self._has_constant_rows:
+            rows = differentiate(self.stage_rows)(jnp.zeros_like(v[0]), steps[0])[None]
+        else:
+            rows = self.over_stages(*map(differentiate, (self.stage_rows, self.terminal_rows)), w)
+        return Jacobian(dynamics, rows, separable)
 
-    def hessian(self, w: Array, y: Array, weight: Array | float = 1.0) -> Array | None:
+    @property
+    def _has_constant_rows(self) -> bool:
+        """Only equalities can: an inequality loses its slope where its limit is infinite."""
+        return set(self.rows) == {"equality"} and not self.blueprint.functions["equality"].slope_reads
+
+    def hessian(self, w: Array, y: Array, weight: Array | float = 1.0) -> Hessian | None:
         """Of weight·f + y·c in (x, u), by step. Affine functions are left out; None if all are."""
         curved = {name for name, f in self.blueprint.functions.items() if not f.is_affine}
         if not curved:
@@ -273,7 +302,10 @@ class Program(Form):
                     total += (y[self.n :][rows] * self.row(name, v, t)).sum()
             return total
 
-        stage, last = (jax.hessian(functools.partial(lagrangian, end)) for end in (False, True))
+        stage, last = (
+            functools.partial(_hessian_of, functools.partial(lagrangian, end), self.separable)
+            for end in (False, True)
+        )
         return self.over_stages(stage, last, w, y)
 
     def expand(self, w: Array, y: Array, weight: Array | float = 1.0) -> Expansion:
@@ -284,6 +316,19 @@ class Program(Form):
             self.jacobian(w),
             self.hessian(w, y, weight),
         )
+
+
+def _hessian_of(
+    function: Callable[..., Array], separable: Separable, v: Array, *more: Array
+) -> Hessian:
+    """One direction gives the whole diagonal of the separable controls."""
+    if not separable:
+        return Hessian(jax.hessian(function)(v, *more))
+    kept = np.flatnonzero(np.logical_not(separable.chosen))
+    directions = np.vstack([kept[:, None] == np.arange(len(v)), separable.chosen]).astype(v.dtype)
+    bend = jax.linearize(lambda v: jax.grad(function)(v, *more), v)[1]
+    block, separate = separable.split(jax.vmap(bend)(directions))
+    return Hessian(block[:-1], separate[-1], separable)
 
 
 def is_equality(name: str) -> bool:

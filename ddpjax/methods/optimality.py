@@ -15,7 +15,7 @@ from ..numerics.box import Box, net
 from ..numerics.newton import Expansion, Jacobian
 from ..numerics.reductions import all_finite, largest, total
 from ..numerics.shapes import Columns, Constraints, Flag, Losses, Scalar, Variables
-from ..numerics.small import diagonal_of, matvec
+from ..numerics.small import matvec
 from ..solution import Residuals
 
 
@@ -85,7 +85,7 @@ def _sizes(w: Variables, jacobian: Jacobian, scale: Columns) -> tuple[Variables,
     if jacobian.rows is None:
         return size, of_defects
     in_rows = matvec(jnp.abs(jacobian.rows), topology.by_stage(own, n, m))
-    size += jnp.pad(in_rows, ((0, 0), (n + m, 0)))
+    size += jnp.pad(jacobian.where_rows_apply(in_rows), ((0, 0), (n + m, 0)))
     return size, jnp.concatenate([of_defects, size[:, n + m :]], 1)
 
 
@@ -104,7 +104,7 @@ def scales(
     loss += SCALES.least_loss_of_start * jnp.minimum(loss_unit, 1)
     if expansion.hessian is not None:
         own = expansion.jacobian.topology.by_stage(box.free(size), *expansion.jacobian.sizes)
-        curvature = _mean(largest(jnp.abs(diagonal_of(expansion.hessian)) * own**2, 1))
+        curvature = _mean(largest(jnp.abs(expansion.hessian.diagonal) * own**2, 1))
         curvature = jnp.minimum(curvature, SCALES.most_curvature * jnp.maximum(loss_unit, loss))
         loss += _rounding(size.dtype) * curvature
     return Scales(size, constraint_size, loss, largest(jnp.abs(point.y) * constraint_size))
@@ -140,7 +140,7 @@ def _own_curvature(expansion: Expansion, size: Variables) -> Variables | float:
     if expansion.hessian is None:
         return 0.0
     (n, m), topology = expansion.jacobian.sizes, expansion.jacobian.topology
-    curvature = topology.by_row(jnp.abs(diagonal_of(expansion.hessian)), n)
+    curvature = topology.by_row(jnp.abs(expansion.hessian.diagonal), n)
     return jnp.pad(curvature, ((0, 0), (0, size.shape[1] - n - m))) * size**2
 
 

@@ -16,14 +16,18 @@ from jaxtyping import Float
 
 from . import narrow, riccati
 from .riccati import Dynamics, Factor
-from .shapes import Constraints, Flag, Hessians, Losses, Scalar, Variables
-from .small import matvec, transposed_matmul, vecmat
+from .separable import Hessian, Merger, Separable, merge
+from .shapes import Constraints, Flag, Gains, Losses, Scalar, Variables
+from .small import matmul, matvec, transposed_matmul, vecmat
 from .topology import Topology
 
 
 class Jacobian(NamedTuple):
+    """`rows` with a leading axis of 1 are the same at every step, and absent at the ends."""
+
     dynamics: Dynamics
-    rows: Float[Array, "stages k n+m"] | None
+    rows: Float[Array, "#stages k n+m"] | None
+    separable: Separable = Separable()
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -34,6 +38,12 @@ class Jacobian(NamedTuple):
     def topology(self) -> Topology:
         return self.dynamics.topology
 
+    def where_rows_apply(self, by_stage: Float[Array, "stages ..."]) -> Array:
+        """With zeros at the stages that `rows` do not stand for."""
+        if self.rows is None or len(self.rows) > 1:
+            return by_stage
+        return self.topology.padded(by_stage[: -self.topology.ends])
+
     def transposed_times(self, y: Constraints) -> Variables:
         """Cᵀ y."""
         n, m = self.sizes
@@ -42,7 +52,7 @@ class Jacobian(NamedTuple):
         on_states = costates if a is None else vecmat(costates, a)
         result = topology.padded(jnp.concatenate([on_states, vecmat(costates, b)], 1))
         if self.rows is not None:
-            result += vecmat(y[:, n:], self.rows)
+            result += vecmat(self.where_rows_apply(y[:, n:]), self.rows)
         result = topology.by_row(result, n)
         on_states = result[:, :n] - topology.onto_reached(costates)
         return jnp.concatenate([on_states, result[:, n:], -y[:, n:]], 1)
@@ -57,7 +67,8 @@ class Jacobian(NamedTuple):
         result = topology.padded(carried + matvec(b, u) - topology.reached(dw)[:, :n])
         if self.rows is None:
             return result
-        return jnp.concatenate([result, matvec(self.rows, own) - dw[:, n + m :]], 1)
+        in_rows = self.where_rows_apply(matvec(self.rows, own))
+        return jnp.concatenate([result, in_rows - dw[:, n + m :]], 1)
 
 
 class Expansion(NamedTuple):
@@ -67,7 +78,7 @@ class Expansion(NamedTuple):
     residuals: Constraints  # c
     gradient: Variables  # of f
     jacobian: Jacobian
-    hessian: Hessians | None  # of the Lagrangian, in each stage's own state and control
+    hessian: Hessian | None  # of the Lagrangian
 
     @property
     def objective(self) -> Scalar:
@@ -91,16 +102,102 @@ class System(NamedTuple):
     row_softness: Float[Array, "stages k"] | None
     convex: Flag
     regularisation: DualRegularisation | None = None
+    separable: Separable = Separable()
+    merger: Merger | None = None  # if there is one, all the above is in the merged controls
+
+    @property
+    def feedback(self) -> "Feedback":
+        rows = None if self.merger is None else self.rows
+        return Feedback(*self.factor[1:3], rows, self.separable, self.merger)
+
+
+class Feedback(NamedTuple):
+    """What the gains are computed from."""
+
+    root: Float[Array, "stages m m"]
+    coupling: Float[Array, "stages m n"]
+    rows: Float[Array, "stages k n+m"] | None  # where they give merged controls
+    separable: Separable
+    merger: Merger | None
+
+    def gains(self, ends: int) -> Gains:
+        """β = −Q_uu⁻¹ Q_ux. In restoration, those of the defects follow."""
+        gains = -transposed_matmul(self.root, self.coupling)
+        if self.merger is None:
+            return gains[:-ends]
+        n = gains.shape[2]
+        kept, merged = gains[:, :-n], gains[:, -n:]
+        if self.rows is not None:
+            of_rows = self.rows[..., :n] + matmul(self.rows[..., n:], gains)
+            merged = jnp.concatenate([-of_rows, merged], 1)
+        shared, of_defects = self.merger.share_gains(merged)
+        gains = self.separable.join(kept.mT, shared, n)
+        return jnp.concatenate([gains, of_defects], 2).mT[:-ends]
 
 
 def factorise(
     jacobian: Jacobian,
-    hessian: Hessians | None,
+    hessian: Hessian | None,
     diagonal: Variables,
     softness: Constraints | None = None,
 ) -> System:
-    n, m = jacobian.sizes
-    dynamics, rows = jacobian
+    block = None if hessian is None else hessian.block
+    if not (separable := jacobian.separable):
+        return _factorise(jacobian, block, diagonal, softness)
+    (n, _), size = jacobian.sizes, len(separable.chosen)
+    kept, curvature = separable.split(diagonal[:, :size])
+    if hessian is not None:
+        block, curvature = jnp.pad(block, ((0, 0), (0, n), (0, n))), curvature + hessian.separate
+    b, rows, effects = _split_jacobian(jacobian)
+    merger, lower, convex = merge(effects, curvature, diagonal[:, size:], softness)
+    of_rows, of_states = jnp.split(merger.signs, [diagonal.shape[1] - size], 1)
+    merged = _substitute_rows(jacobian, b, rows, merger, lower)
+    system = _factorise(merged, block, jnp.concatenate([kept, of_states, of_rows], 1), None)
+    return system._replace(convex=system.convex & convex, separable=separable, merger=merger)
+
+
+def _spread(matrices: Float[Array, "#stages i j"], count: int) -> Float[Array, "count i j"]:
+    return jnp.broadcast_to(matrices, (count, *matrices.shape[1:]))
+
+
+def _by_stage(topology: Topology, by_step: Float[Array, "#steps i j"]) -> Array:
+    return by_step if len(by_step) == 1 else topology.padded(by_step)
+
+
+def _split_jacobian(jacobian: Jacobian) -> tuple[Array, Array | None, Array]:
+    """B and the rows of the variables that stay, and C of the separable controls."""
+    (dynamics, rows, separable), (n, _) = jacobian, jacobian.sizes
+    b, effects = separable.split(_by_stage(dynamics.topology, dynamics.control), n)
+    if rows is None:
+        return b, None, effects
+    rows, in_rows = separable.split(rows)
+    count = max(len(effects), len(in_rows))
+    return b, rows, jnp.concatenate([_spread(in_rows, count), _spread(effects, count)], 1)
+
+
+def _substitute_rows(
+    jacobian: Jacobian, b: Array, rows: Array | None, merger: Merger, lower: Array
+) -> Jacobian:
+    """The rows R w + L_rr v_r = −c_r give v_r. So −v_r is the slack of the rows L_rr⁻¹ R."""
+    (a, _, topology), (n, _), stages = jacobian.dynamics, jacobian.sizes, len(lower)
+    b, k = _spread(b, stages), lower.shape[1] - n
+    if rows is not None:
+        rows = jacobian.where_rows_apply(matmul(merger.inverse[:, :k, :k], _spread(rows, stages)))
+        a = jnp.eye(n, dtype=b.dtype)[None] if a is None else _by_stage(topology, a)
+        through_rows = matmul(merger.carried, rows)
+        a, b = (a - through_rows[..., :n])[: -topology.ends], b - through_rows[..., n:]
+        rows = jnp.pad(rows, ((0, 0), (0, 0), (0, n)))
+    b = jnp.concatenate([b, lower[:, k:, k:]], 2)[: -topology.ends]
+    return Jacobian(Dynamics(a, b, topology), rows)
+
+
+def _factorise(
+    jacobian: Jacobian,
+    hessian: Float[Array, "stages n+m n+m"] | None,
+    diagonal: Variables,
+    softness: Constraints | None,
+) -> System:
+    (n, m), (dynamics, rows, _) = jacobian.sizes, jacobian
     diagonal, row_weights = diagonal[:, : n + m], diagonal[:, n + m :]
     row_softness = None if softness is None else softness[:, n:]
     if rows is not None:
@@ -141,9 +238,8 @@ def solve(
     system: System, gradient: Variables, residuals: Constraints
 ) -> tuple[Variables, Constraints]:
     """The steps dw and dy."""
-    return solve_regularised(
-        system.regularisation, functools.partial(_solve, system), gradient, residuals
-    )
+    sweep = functools.partial(_solve if system.merger is None else _solve_merged, system)
+    return solve_regularised(system.regularisation, sweep, gradient, residuals)
 
 
 def solve_regularised(
@@ -157,6 +253,27 @@ def solve_regularised(
     share, compliance = regularisation
     dw, dy = solve(share * gradient, residuals)
     return share * dw - compliance * gradient, dy
+
+
+def _solve_merged(
+    system: System, gradient: Variables, residuals: Constraints
+) -> tuple[Variables, Constraints]:
+    separable, merger, size = system.separable, system.merger, len(system.separable.chosen)
+    assert merger is not None
+    n, k = merger.carried.shape[1:]
+    (kept, own), on_slacks = separable.split(gradient[:, :size]), gradient[:, size:]
+    merged = merger.merge_gradient(own, on_slacks)
+    in_rows = matvec(merger.inverse[:, :k, :k], residuals[:, n:])
+    dw, dy = _solve(
+        system,
+        jnp.concatenate([kept, merged[:, k:], -merged[:, :k]], 1),
+        jnp.concatenate([residuals[:, :n] - matvec(merger.carried, in_rows), in_rows], 1),
+    )
+    kept, of_states, of_rows = jnp.split(dw, [kept.shape[1], kept.shape[1] + n], 1)
+    prices = merger.find_prices(jnp.concatenate([-of_rows, of_states], 1), merged)
+    controls, slacks = merger.share_step(prices, own, on_slacks)
+    dw = jnp.concatenate([separable.join(kept, controls), slacks], 1)
+    return dw, jnp.concatenate([dy[:, :n], -prices[:, :k]], 1)
 
 
 def _solve(

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..execution.experimental import run_small_loop
-from .shapes import Count, Flag, Gains, Hessians, State, States, Trajectory
+from .shapes import Count, Flag, Hessians, State, States, Trajectory
 from .small import (
     add_diagonal,
     at_step,
@@ -47,13 +47,6 @@ class Factor(NamedTuple):
     root: Float[Array, "stages m m"]  # M, with MᵀM = Q_uu⁻¹
     coupling: Float[Array, "stages m n"]  # Y = M Q_ux
     start_root: Float[Array, "free free"] | None = None  # the same root, of V₀ in the free entries
-
-
-def gains(
-    root: Float[Array, "stages m m"], coupling: Float[Array, "stages m n"], ends: int
-) -> Gains:
-    """β = −Q_uu⁻¹ Q_ux."""
-    return -transposed_matmul(root, coupling)[:-ends]
 
 
 def factorise(

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from ..execution.experimental import run_small_loop
 from .newton import DualRegularisation, Jacobian, solve_regularised
 from .shapes import Constraints, Count, States, Variables
-from .small import LONG, at_step, is_small, matmul, set_step, vecmat
+from .small import LONG, at_step, is_small, matmul, set_step, vecmat, weighted_gram
 
 _LARGEST_SWEPT = 32  # empirical: halving by products is level at 30, and faster at 100
 _PIVOTS_A_PASS = 3  # empirical: a quarter faster than 1 at sizes 10 to 30; 4 is slower
@@ -45,7 +45,8 @@ def factorise(
     # The last stage leads nowhere. Any positive number keeps its block regular.
     reached = jnp.pad(compliance[1:, :n], ((0, 1), (0, 0)), constant_values=1)
     own = jnp.concatenate([reached, compliance[:, n + m :]], 1)
-    blocks = _through_controls(b, compliance[:, n : n + m])
+    b = b if len(b) in (1, len(diagonal)) else topology.padded(b)
+    blocks = weighted_gram(b, compliance[:, n : n + m])
     inputs, size = (a, blocks, own, _of_states(jacobian, compliance)), own.shape[1]
     is_plain = is_small(size) or (a is None and size <= _LARGEST_SWEPT)
     inverses = run_small_loop(_factorise, *inputs) if is_plain else _factorise(*inputs)
@@ -88,19 +89,6 @@ def _of_states(jacobian: Jacobian, compliance: Variables) -> States:
     """Where each state meets its own stage's constraints. With no rows, the last has none."""
     own = compliance[:, : jacobian.sizes[0]]
     return own.at[-1].set(0) if jacobian.rows is None else own
-
-
-def _through_controls(
-    b: Float[Array, "#stages p m"], compliance: Float[Array, "stages m"]
-) -> Float[Array, "stages p p"]:
-    """B E Bᵀ. With a constant B, that is one product for the whole horizon."""
-    stages, m = compliance.shape
-    if len(b) > 1 or m > stages:  # Then the outer products would be larger than the result.
-        b = b if len(b) == 1 else jnp.pad(b, ((0, stages - len(b)), (0, 0), (0, 0)))
-        b = jnp.broadcast_to(b, (stages, *b.shape[1:]))
-        return jnp.matmul(b * compliance[:, None], b.mT, precision="highest")
-    outer = (b[0].T[:, :, None] * b[0].T[:, None, :]).reshape(1, m, -1)
-    return vecmat(compliance, outer).reshape(-1, b.shape[1], b.shape[1])
 
 
 def _factorise(

@@ -72,6 +72,19 @@ def vecmat(v: Float[Array, "... i"], a: Float[Array, "... i j"]) -> Float[Array,
     return (a * v[..., :, None]).sum(-2)
 
 
+def weighted_gram(
+    a: Float[Array, "#stages i j"], weights: Float[Array, "stages j"]
+) -> Float[Array, "stages i i"]:
+    """a diag(weights) aᵀ. With a constant a, that is one product for the whole horizon."""
+    stages, (size, terms) = len(weights), a.shape[1:]
+    # Beyond this, the outer products would be larger than both the result and a copy for each step.
+    if len(a) > 1 or min(terms, size) > stages:
+        a = jnp.broadcast_to(a, (stages, size, terms))
+        return jnp.matmul(a * weights[:, None], a.mT, precision="highest")
+    outer = (a[0].T[:, :, None] * a[0].T[:, None, :]).reshape(1, terms, -1)
+    return vecmat(weights, outer).reshape(-1, size, size)
+
+
 def add_diagonal(a: Float[Array, "i i"], diagonal: Float[Array, " i"]) -> Float[Array, "i i"]:
     if len(a) > _WRITTEN_OUT:  # A choice between entries would not vectorise.
         return a + np.eye(len(a), dtype=a.dtype) * diagonal[None, :]

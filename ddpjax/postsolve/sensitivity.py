@@ -22,7 +22,6 @@ from ..methods.base import Result
 from ..methods.interior_point.inertia import correct_inertia
 from ..numerics import newton
 from ..numerics.box import Box
-from ..numerics.small import matvec
 from . import single_precision
 
 # Each removes the regularisation's error by a factor of about ε^0.6, unless the controls barely
@@ -231,12 +230,14 @@ def _solve_held(
         dw = jnp.where(held, 0, step[0])
         slope = curvature * dw + jacobian.transposed_times(step[1] / of_constraints)
         if hessian is not None:
-            bent = topology.by_row(matvec(hessian, topology.by_stage(dw, n, m)), n)
+            bent = topology.by_row(hessian.times(topology.by_stage(dw, n, m)), n)
             slope += jnp.pad(bent, ((0, 0), (0, dw.shape[1] - n - m)))
         return jnp.where(held, step[0], of_variables * slope), jacobian.times(dw)
 
     def factorise(shift: Array) -> newton.System:
         shift = shift + jnp.finfo(shift.dtype).eps * scales.loss
+        if separable := jacobian.separable:
+            shift = shift + separable.least_curvature(held.shape[1], shift.dtype) * scales.loss
         loose = curvature + slight + shift / scales.size**2
         diagonal = jnp.where(held, optimality.penalty_weights(scales, 0.0, n, m), loose)
         return newton.factorise(*lax.stop_gradient((jacobian, hessian, diagonal)))

@@ -19,6 +19,7 @@ from .jaxprs import (
     has_primitive,
     primitives_after,
 )
+from .sparsity import find_own_entries
 
 _ARITHMETIC = frozenset(
     "add add_any sub neg mul div dot_general reduce_sum cumsum select_n convert_element_type copy "
@@ -98,6 +99,19 @@ class TracedFunction:
     @property
     def is_affine(self) -> bool:
         return self.slope_reads <= {"t"}
+
+    @functools.cached_property
+    def separable_controls(self) -> np.ndarray:
+        """For each control, whether it has no mixed second derivative, by construction."""
+        consts, params, x, u, t = self.arguments
+        if self.is_affine:
+            return np.ones(u.shape, bool)
+
+        def slope(x: Array, u: Array, consts: Any, params: Any, t: Array, weights: Any) -> Array:
+            return jax.vjp(lambda u: self(consts, params, x, u, t), u)[1](weights)[0]
+
+        weights = [_like(var.aval) for var in self.jaxpr.outvars]
+        return find_own_entries(jax.make_jaxpr(slope)(x, u, consts, params, t, weights).jaxpr, 1, 0)
 
     @functools.cached_property
     def may_jump(self) -> bool:

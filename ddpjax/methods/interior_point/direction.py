@@ -19,6 +19,19 @@ CENTRING_EXPONENT = 3  # Mehrotra (1992): σ = (μ_aff / μ)³
 CORRECTOR_MARGIN = 3.0
 
 
+class CentringSettings(NamedTuple):
+    """Colombo and Gondzio (2008)."""
+
+    longer: float = 1.5  # the step aimed at is `longer` · α + `further`
+    further: float = 0.1
+    spread: float = 10.0  # products within this factor of the barrier are left alone
+
+
+CENTRING = CentringSettings()
+# Empirical, on Brazil's system: the most by which the cap on a state's weight gives way.
+_MOST_EASING = 1e-3
+
+
 class Linearisation(NamedTuple):
     """An iterate, the program's derivatives there, and its distance from optimality."""
 
@@ -93,18 +106,32 @@ def build_diagonal(
     per_size = 1 / scales.size
     # The trace of curvature settles a control that affects nothing.
     trace = jnp.finfo(weights.dtype).eps * scales.loss
+    if separable := local.expansion.jacobian.separable:
+        trace += separable.least_curvature(penalty.shape[1], penalty.dtype) * scales.loss
     if metric is None:
         added = (shift + trace) * per_size * per_size
     else:
         added = shift * metric + trace * per_size * per_size
     diagonal, regularisation = both(weights) + added, None
     if len(weights):
-        diagonal, regularisation = newton.cap_diagonal(diagonal, penalty)
+        diagonal, regularisation = newton.cap_diagonal(diagonal, penalty * _ease_cap(local))
     if dual_regularisation is not None:
         column = jnp.arange(penalty.shape[1])[None]
         soft = (scales.loss + local.duality_measure) / dual_regularisation * per_size * per_size
         penalty = jnp.where((column >= n) & (column < n + m), penalty, jnp.minimum(penalty, soft))
     return jnp.where(local.box.fixed, penalty, diagonal), regularisation
+
+
+def _ease_cap(local: Linearisation) -> Scalar | float:
+    """A high cap leaves rounding in the dual residual, and a low one leaves the primal open.
+
+    Where prices differ by little, that rounding can stall a program with no curvature of its own.
+    So the cap gives way while the dual residual is the larger.
+    """
+    if local.expansion.hessian is not None and not local.expansion.jacobian.separable:
+        return 1.0
+    primal, dual, _ = local.optimality.residuals
+    return jnp.where(primal < dual, jnp.maximum(jnp.sqrt(primal / dual), _MOST_EASING), 1)
 
 
 @compiled
@@ -139,6 +166,18 @@ def mehrotra_barrier(local: Linearisation, affine: Direction) -> Scalar:
 def second_order_term(local: Linearisation, affine: Direction) -> Sides:
     """What the linearised products of distances and multipliers miss of the predictor's step."""
     return local.box.both_sides(affine.step.w) * affine.step.z
+
+
+def centring_term(local: Linearisation, found: Direction, barrier: Scalar) -> Sides:
+    """What would bring the products of a longer step back near the barrier (Gondzio 1996)."""
+    primal, dual = (
+        jnp.minimum(CENTRING.longer * fraction_to_boundary(rate, 1.0) + CENTRING.further, 1)
+        for rate in found[1:]
+    )
+    distances = local.distances + primal * local.box.both_sides(found.step.w)
+    products = distances * (local.point.z + dual * found.step.z)
+    least, most = barrier / CENTRING.spread, barrier * CENTRING.spread
+    return jnp.maximum(jnp.clip(products, least, most) - products, -most)
 
 
 def move_along(

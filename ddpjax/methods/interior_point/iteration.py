@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
 
 from ...flat.program import Point, Traits
 from ...numerics.box import Box
 from ...numerics.newton import Expansion
 from ...numerics.reductions import largest
-from ...numerics.shapes import Count, Flag, Records, Scalar
+from ...numerics.shapes import Count, Flag, Gains, Records, Scalar
 from ...status import RUNNING, Status
 from .. import optimality
 from ..base import Stopping, empty_history, first_true, record
@@ -64,7 +62,7 @@ class Iterate(NamedTuple):
     running: Flag  # whether that is `RUNNING`
     iteration: Count
     history: Records
-    factor: tuple[Float[Array, "stages m m"], Float[Array, "stages m n"]]  # for the gains
+    gains: Gains
     shift: Scalar  # the last one that was needed
     loss_scale: Scalar  # that the last residuals were measured against
     best_error: Scalar
@@ -72,7 +70,7 @@ class Iterate(NamedTuple):
     no_interior: Flag  # see `no_interior.py`
 
     @classmethod
-    def first(cls, setup: Setup, n: int, m: int) -> "Iterate":
+    def first(cls, setup: Setup, steps: int, n: int, m: int) -> "Iterate":
         point, zero = setup.first.point, jnp.zeros_like(setup.first.barrier)
         return cls(
             point=point,
@@ -80,10 +78,7 @@ class Iterate(NamedTuple):
             running=jnp.bool_(True),
             iteration=jnp.int32(-1),
             history=empty_history(setup.stopping.capacity, zero.dtype),
-            factor=(
-                jnp.zeros((len(point.w), m, m), zero.dtype),
-                jnp.zeros((len(point.w), m, n), zero.dtype),
-            ),
+            gains=jnp.zeros((steps, m, n), zero.dtype),
             shift=zero,
             loss_scale=zero,
             best_error=zero + jnp.inf,

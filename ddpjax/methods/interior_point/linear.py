@@ -12,13 +12,14 @@ from ...numerics import schur
 from ...numerics.box import fraction_to_boundary, net
 from ...numerics.newton import System
 from ...numerics.reductions import all_finite
-from ...numerics.shapes import Constraints, Count, Flag, Scalar, Sides
+from ...numerics.shapes import Constraints, Count, Flag, Gains, Scalar, Sides
 from ..base import print_iteration
 from .certificates import global_reach, is_ray, proves_infeasible
 from .direction import (
     CORRECTOR_MARGIN,
     Direction,
     Linearisation,
+    centring_term,
     factorise,
     mehrotra_barrier,
     move_along,
@@ -35,9 +36,12 @@ class LinearSettings(NamedTuple):
     The rest is empirical: with it, each network of `benchmarks.generator` gets HiGHS's status.
     """
 
-    least_fraction: float = 0.99  # η, which nears 1 as σ nears 0
+    least_fraction: float = 0.9  # η, which nears 1 as σ nears 0
     most_fraction: float = 0.9999
     short_predictor: float = 1e-2  # α_p · α_d; a safeguard as in Salahi, Peng and Terlaky (2007)
+    centrality_correctors: int = 3  # the most after one factorisation
+    short_step: float = 0.5  # α_p · α_d, below which one is tried
+    least_gain: float = 1.02  # in α_p · α_d, for which it is kept
     first_shift_ulps: float = 1e3
     shift_increase: float = 100.0
     shift_decrease: float = 1 / 3
@@ -51,6 +55,18 @@ LINEAR = LinearSettings()
 class State(NamedTuple):
     iterate: Iterate
     found_ray: Flag  # after which the loss is dropped, to seek a feasible point
+
+
+class _Solved(NamedTuple):
+    """The best direction so far, and what it aims at."""
+
+    found: Direction
+    barrier: Scalar
+    targets: Sides
+    to_close: Constraints
+    error: Constraints
+    count: Count
+    goes_on: Flag
 
 
 def first_state(setup: Setup, iterate: Iterate) -> State:
@@ -83,7 +99,7 @@ def _iterate(program: Form, setup: Setup, state: State) -> State:
     )
     system = factorise(local, iterate.shift)
 
-    def attempt() -> tuple[Point, Scalar, Flag, Flag]:
+    def attempt() -> tuple[Point, Scalar, Flag, Flag, Gains]:
         no_interior = iterate.no_interior | multipliers_diverge(setup, local)
         moved = take_step(setup, local, system, no_interior)[0]
         # Rounding alone can break the factorisation; a trace of curvature mends it.
@@ -96,13 +112,16 @@ def _iterate(program: Form, setup: Setup, state: State) -> State:
         ray = fine & is_ray(local, setup.first, moved.w, stagnant)
         point = select(ray, setup.first.point, select(fine, moved, iterate.point))
         shift = jnp.where(fine, ~ray * iterate.shift * LINEAR.shift_decrease, raised)
-        return point, shift, found_ray | ray, no_interior
+        return point, shift, found_ray | ray, no_interior, iterate.gains
 
-    stay = iterate.point, iterate.shift, found_ray, iterate.no_interior
-    point, shift, ray, no_interior = lax.cond(iterate.running, attempt, lambda: stay)
+    def finish() -> tuple[Point, Scalar, Flag, Flag, Gains]:
+        gains = system.feedback.gains(program.topology.ends)
+        return iterate.point, iterate.shift, found_ray, iterate.no_interior, gains
+
+    point, shift, ray, no_interior, gains = lax.cond(iterate.running, attempt, finish)
     iterate = iterate._replace(
         point=point,
-        factor=(system.factor.root, system.factor.coupling),
+        gains=gains,
         shift=shift,
         idle=jnp.where(ray == found_ray, iterate.idle, 0),
         no_interior=no_interior,
@@ -116,10 +135,11 @@ def take_step(
     """The next point; and for normal equations, what their solution left of c."""
     residuals, least = local.expansion.residuals, setup.least_barrier(local)
 
-    def predictor(_: Direction) -> tuple[Scalar, Sides, Constraints]:
+    def predictor(_: _Solved) -> tuple[Scalar, Sides, Constraints]:
         return least, jnp.zeros_like(local.distances), residuals
 
-    def corrector(affine: Direction) -> tuple[Scalar, Sides, Constraints]:
+    def corrector(last: _Solved) -> tuple[Scalar, Sides, Constraints]:
+        affine = last.found
         barrier, term = mehrotra_barrier(local, affine), second_order_term(local, affine)
         term = jnp.where(local.duality_measure > CORRECTOR_MARGIN * least, term, 0)
         # The term is that of a full step, and after a short one it can throw the iterate far off.
@@ -131,23 +151,32 @@ def take_step(
             residuals - residual_target(setup, local, no_interior, barrier),
         )
 
-    def solve_in_turn(
-        number: Count, last: tuple[Any, ...]
-    ) -> tuple[Direction, Scalar, Constraints]:
-        barrier, targets, to_close = lax.cond(number == 0, predictor, corrector, last[0])
-        found, error = solve_direction(local, system, targets, to_close), last[2]
+    def centrality_corrector(last: _Solved) -> tuple[Scalar, Sides, Constraints]:
+        change = centring_term(local, last.found, last.barrier)
+        return last.barrier, last.targets + change, last.to_close
+
+    def solve_next(last: _Solved) -> _Solved:
+        kinds = predictor, corrector, centrality_corrector
+        barrier, targets, to_close = lax.switch(last.count, kinds, last)
+        found, error = solve_direction(local, system, targets, to_close), last.error
         if isinstance(system, schur.System):
             gradient = local.optimality.slope - net(targets * local.inverse_distances)
             error = lax.cond(
-                number == 0,
+                last.count == 0,
                 lambda: error,
                 lambda: schur.error(system, gradient, to_close, found.step.y),
             )
-        return found, barrier, error
+        is_short = found.reach < LINEAR.short_step
+        count, is_first = last.count + 1, last.count < 2
+        goes_on = (count < 2) | (is_short & (count < 2 + LINEAR.centrality_correctors))
+        solved = _Solved(found, barrier, targets, to_close, error, count, goes_on)
+        is_longer = is_first | (found.reach > LINEAR.least_gain * last.found.reach)
+        return lax.cond(is_longer, lambda: solved, lambda: last._replace(goes_on=jnp.bool_(False)))
 
-    # A loop, so that the sweeps are compiled once for both.
-    blank = Direction.zero(local.point), least, jnp.zeros_like(residuals)
-    found, barrier, error = lax.fori_loop(0, 2, solve_in_turn, blank)
+    # A loop, so that the sweeps are compiled once for all.
+    blank = Direction.zero(local.point), least, jnp.zeros_like(local.distances), residuals
+    first = _Solved(*blank, jnp.zeros_like(residuals), jnp.int32(0), jnp.bool_(True))
+    found, barrier, _, _, error, *_ = lax.while_loop(lambda last: last.goes_on, solve_next, first)
     fraction = 1 - barrier / local.duality_measure
     fraction = jnp.clip(fraction, LINEAR.least_fraction, LINEAR.most_fraction)
     fraction = jnp.where(local.duality_measure > 0, fraction, 1)

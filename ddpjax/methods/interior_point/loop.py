@@ -10,9 +10,7 @@ from ...execution import control_flow
 from ...execution.compilation import compiled_lightly
 from ...flat.affine import AffineProgram
 from ...flat.program import Form, Point
-from ...numerics import riccati
 from ...numerics.shapes import Flag
-from ...numerics.topology import Topology
 from ...solution import Residuals
 from ...tracing.blueprint import Shapes
 from ..base import Guess, Result, Stopping
@@ -50,7 +48,7 @@ def run(
         state = state._replace(iterate=normal_equations.run(program, setup, state.iterate, verbose))
     advance = functools.partial(_variant(setup).advance, program, setup, verbose=verbose)
     last = control_flow.while_loop(lambda state: state.iterate.running, advance, state)
-    return _build_result(setup, program.topology, last)
+    return _build_result(setup, last)
 
 
 def _variant(setup: Setup) -> ModuleType:
@@ -60,11 +58,12 @@ def _variant(setup: Setup) -> ModuleType:
 @compiled_lightly
 def _first_state(shapes: Shapes, setup: Setup) -> Any:
     n = shapes.state.size + shapes.free.size
-    return _variant(setup).first_state(setup, Iterate.first(setup, n, shapes.control.size))
+    first = Iterate.first(setup, shapes.horizon, n, shapes.control.size)
+    return _variant(setup).first_state(setup, first)
 
 
 @compiled_lightly
-def _build_result(setup: Setup, topology: Topology, state: Any) -> Result:
+def _build_result(setup: Setup, state: Any) -> Result:
     last: Iterate = state.iterate
     point, iteration = last.point, last.iteration
     if not setup.traits.linear:
@@ -77,7 +76,7 @@ def _build_result(setup: Setup, topology: Topology, state: Any) -> Result:
         last.iteration,
         last.history,
         Residuals(*residuals),
-        riccati.gains(*last.factor, topology.ends),
+        last.gains,
         setup.first.scale,
         setup.first.loss_unit,
         last.loss_scale,

@@ -45,6 +45,7 @@ def are_faster(program: AffineProgram) -> bool:
     return (
         program.traits.bounded
         and program.topology.branches is None
+        and not program.at_zero.jacobian.separable
         and max(program.n, program.k) <= program.m
         and width >= NORMAL_EQUATIONS.least_width
         and program.horizon * width**3 >= NORMAL_EQUATIONS.least_work
@@ -60,8 +61,8 @@ def run(program: AffineProgram, setup: Setup, first: Iterate, verbose: bool) -> 
         return iterate
 
     no_gains: Any = None
-    last = control_flow.while_loop(lambda it: it.running, body, first._replace(factor=no_gains))
-    return last._replace(running=first.running, factor=first.factor)
+    last = control_flow.while_loop(lambda it: it.running, body, first._replace(gains=no_gains))
+    return last._replace(running=first.running, gains=first.gains)
 
 
 @compiled

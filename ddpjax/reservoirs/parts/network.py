@@ -114,7 +114,8 @@ def picked(values: Array, places: Sequence[int]) -> Array:
     first = places[0] if len(places) else 0
     if list(places) == list(range(first, first + len(places))):
         return values[first : first + len(places)]
-    return values[np.array(places)]
+    # The slice shows the solver that the later entries are not read.
+    return values[: max(places) + 1][np.array(places)]
 
 
 def scattered(values: Array, places: Sequence[int | None], size: int) -> Array:

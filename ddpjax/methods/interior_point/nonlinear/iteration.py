@@ -63,7 +63,7 @@ class _NextStep(NamedTuple):
 
 def first_state(setup: Setup, iterate: Iterate) -> State:
     zero = jnp.zeros_like(setup.first.barrier)
-    m, n = iterate.factor[1].shape[1:]
+    m, n = iterate.gains.shape[1:]
     violation = total(jnp.abs(setup.first.residuals) * weights(setup, n, m))
     funnel = FILTER.large_violation * jnp.maximum(violation, 1)
     guards = Safeguards.first(setup.first.barrier, funnel)

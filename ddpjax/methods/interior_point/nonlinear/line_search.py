@@ -162,7 +162,7 @@ def find_acceptable_point(
 
         def attempt(last: Attempt) -> Attempt:
             length, line = _choose_trial_point(setup, local, criteria, last, found)
-            trial = evaluate(program, local.box, system.factor, line)
+            trial = evaluate(program, local.box, system.feedback, line)
             return _judge_trial(setup, local, criteria, last, found, length, trial)
 
         return Search(

@@ -7,6 +7,7 @@ constraint. Least squares needs none, and is damped as by Levenberg and Marquard
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from ....execution import control_flow
@@ -14,9 +15,8 @@ from ....execution.compilation import compiled
 from ....execution.control_flow import select
 from ....flat.program import Point, Program
 from ....numerics.box import fraction_to_boundary, net
-from ....numerics.newton import Expansion
+from ....numerics.newton import Expansion, Feedback
 from ....numerics.reductions import total
-from ....numerics.riccati import Factor
 from ....numerics.shapes import Constraints, Flag, Scalar
 from ...optimality import Scales
 from ..certificates import global_reach, proves_infeasible
@@ -98,11 +98,11 @@ def take_step(
     program: Program, setup: Setup, local: Linearisation, state: Restoration
 ) -> tuple[Point, Restoration]:
     """While it is active, `local` has the Hessian of y·c, with y ≈ weights² c."""
-    newton, factor, first = _find_direction(setup, local, state)
+    newton, feedback, first = _find_direction(setup, local, state)
 
     def attempt(last: _Attempt) -> _Attempt:
         return _judge_trial(
-            setup, local, newton, last, evaluate(program, local.box, factor, last.line)
+            setup, local, newton, last, evaluate(program, local.box, feedback, last.line)
         )
 
     return _accept_step(
@@ -124,7 +124,7 @@ def _drop_probabilities(expansion: Expansion) -> Expansion:
 @compiled
 def _find_direction(
     setup: Setup, local: Linearisation, state: Restoration
-) -> tuple[_NewtonStep, Factor, _Attempt]:
+) -> tuple[_NewtonStep, Feedback, _Attempt]:
     box, (w, _, z), expansion = local.box, local.point, _drop_probabilities(local.expansion)
     c, weight = expansion.residuals, _weights(setup, local)
     misfit, y = _misfit(c, weight), c * weight**2
@@ -138,10 +138,11 @@ def _find_direction(
     )
     # On entry the Hessian at hand is the loss's, so the first step is Gauss-Newton's.
     assert expansion.hessian is not None
+    flat = jax.tree.map(jnp.zeros_like, expansion.hessian)
     state, z, hessian = select(
         state.active,
         (state, z, expansion.hessian),
-        (entered, box.central(entered.barrier, local.distances), jnp.zeros_like(expansion.hessian)),
+        (entered, box.central(entered.barrier, local.distances), flat),
     )
     slope = box.free(expansion.jacobian.transposed_times(y))
     # Pinned states must be stiff beside the defects, whose curvature is 1 on this scale.
@@ -175,7 +176,7 @@ def _find_direction(
     line, here = _point_along(setup, local, newton, newton.longest), Trial(w, misfit, c)
     return (
         newton,
-        system.factor,
+        system.feedback,
         _Attempt(jnp.bool_(True), jnp.bool_(False), newton.longest, line, here),
     )
 

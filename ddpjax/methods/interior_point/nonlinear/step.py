@@ -91,7 +91,7 @@ def _factorise_convex(
         local.loss,
     )
     iterate = iterate._replace(
-        factor=(system.factor.root, system.factor.coupling),
+        gains=system.feedback.gains(system.dynamics.topology.ends),
         shift=jnp.where(shift > 0, shift, iterate.shift),
     )
     free, blank = guards.free & (shift == 0), Direction.zero(local.point)

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from ....execution import control_flow
 from ....execution.compilation import compiled
 from ....flat.program import Program
-from ....numerics import riccati
 from ....numerics.box import Box
-from ....numerics.riccati import Factor
+from ....numerics.newton import Feedback
 from ....numerics.shapes import Constraints, Flag, Scalar, State, Variables
 from ....numerics.small import matvec
 
@@ -33,16 +32,16 @@ class Trial(NamedTuple):
 
 
 @compiled
-def evaluate(program: Program, box: Box, factor: Factor, line: NewtonPoint) -> Trial:
+def evaluate(program: Program, box: Box, feedback: Feedback, line: NewtonPoint) -> Trial:
     """The one compiled piece of a line search that holds the user's functions."""
     w = line.w
     if not program.traits.linear_dynamics:
-        w = control_flow.when(line.roll_out, lambda _: _roll_out(program, box, factor, line), w)
+        w = control_flow.when(line.roll_out, lambda _: _roll_out(program, box, feedback, line), w)
     w, c = _reset_slacks(program, box, w, program.residuals(w), line.residuals)
     return Trial(w, program.objective(w), c)
 
 
-def _roll_out(program: Program, box: Box, factor: Factor, line: NewtonPoint) -> Variables:
+def _roll_out(program: Program, box: Box, feedback: Feedback, line: NewtonPoint) -> Variables:
     """Simulate with feedback around the line, leaving only the defects that the step predicts.
 
     A correction may use up part of the distance to a bound; what does not fit stays a defect.
@@ -51,10 +50,10 @@ def _roll_out(program: Program, box: Box, factor: Factor, line: NewtonPoint) -> 
 
     def advance(x: State, inputs: tuple[Any, ...]) -> tuple[State, Any]:
         t, planned, gain, defect, controls, states = inputs
-        feedback = matvec(gain, x - planned[:n])
-        u = jnp.clip(planned[n:] + feedback[:m], controls[0], controls[1])
-        if len(feedback) > m:  # In restoration the defects are controls too.
-            defect = defect - feedback[m:]
+        change = matvec(gain, x - planned[:n])
+        u = jnp.clip(planned[n:] + change[:m], controls[0], controls[1])
+        if len(change) > m:  # In restoration the defects are controls too.
+            defect = defect - change[m:]
         x = jnp.clip(program.call("transition", x, u, t) - defect, states[0], states[1])
         return x, (x, u)
 
@@ -62,7 +61,7 @@ def _roll_out(program: Program, box: Box, factor: Factor, line: NewtonPoint) -> 
     inputs = (
         program.steps,
         topology.by_stage(w, n, m)[:horizon],
-        riccati.gains(factor.root, factor.coupling, topology.ends),
+        feedback.gains(topology.ends),
         line.residuals[:horizon, :n],
         limits[:horizon, :, n : n + m],
         topology.reached(limits)[:, :, :n],
