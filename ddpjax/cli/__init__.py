@@ -134,6 +134,15 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--weights", metavar="FILE", help="two columns: each trace, and how likely it is"
         )
+    hedge.add_argument(
+        "--independent",
+        metavar="K[,K...]",
+        nargs="?",
+        type=lambda text: [_count(part) for part in text.split(",")],
+        const=True,
+        default=False,
+        help="draw each step's inflow afresh from the traces' values, or from K that stand for them",
+    )
     backtest.add_argument(
         "--start",
         metavar="DATE",

@@ -80,7 +80,7 @@ def hedge(options: Namespace) -> int:
     model = _prepare(options, files.HEDGE_FILES)
     inflows, names, weights = _traces(options, model)
     with runtime.progress(f"Hedging over {len(names)} traces"):
-        result = model.hedge(inflows, names, weights=weights, **_hedging(options))
+        result = model.hedge(inflows, names, weights=weights, independent=options.independent, **_hedging(options))
     summary = result.summary()
     lines = [
         f"{model.name}: {result.status} on {summary['scenarios']} scenarios from {len(names)} "

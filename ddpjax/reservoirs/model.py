@@ -115,6 +115,7 @@ class Model:
         names: Sequence[str] | None = None,
         *,
         scenarios: int = 50,
+        independent: bool | int | Sequence[int] = False,
         risk_aversion: float = 0.0,
         tail: float = 0.1,
         weights: ArrayLike | None = None,
@@ -127,6 +128,9 @@ class Model:
             inflows: by reservoir or junction, (traces, steps). The others keep their own inflow.
             names: of the traces; by default their numbers.
             scenarios: the most leaves that the tree may have.
+            independent: whether each step draws afresh from the traces' values for that step, in
+                place of `scenarios`. A number is the most outcomes of a step. A list has one for
+                each step, and its last serves for the rest.
             risk_aversion: from 0 to 1, the weight of the worst outcomes (CVaR) against the mean.
             tail: the share of outcomes that count as the worst.
             weights: how likely each trace is; by default all alike.
@@ -134,9 +138,10 @@ class Model:
             **options: passed to `ddpjax.solve`.
         """
         traces = ensemble.traces_of(self.river, inflows, names, weights, unit)
-        hedged = hedge.hedge(
-            self.river, traces, scenarios, hedge.Risk(risk_aversion, tail), **options
-        )
+        counts: Any = len(traces.names) if independent is True else independent
+        outcomes = None if independent is False else np.ravel(counts).tolist()
+        risk = hedge.Risk(risk_aversion, tail)
+        hedged = hedge.hedge(self.river, traces, scenarios, risk, outcomes, **options)
         results = _warned(hedged.results)
         return Hedge(results.status, results.message, results.benefit, hedged)
 

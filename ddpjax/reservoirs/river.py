@@ -15,6 +15,7 @@ import ddpjax
 from . import document
 from .errors import ModelError, suggestion
 from .inputs.dating.calendar import Calendar
+from .inputs.discount import read_discount, weigh_steps
 from .inputs.series import Note, Reader
 from .inputs.units import Kind, Units
 from .parts import base, registry
@@ -58,6 +59,7 @@ class River:
     control_bounds: np.ndarray
     state_bounds: np.ndarray
     storage_keys: np.ndarray  # behind each bound on storage; None at a junction
+    discount: float  # for one step
     own_losses: tuple[Term, ...] = ()
     own_limits: tuple[Term, ...] = ()
 
@@ -80,13 +82,14 @@ class River:
     def _ends(self) -> Ends:
         return next(part for part in self.parts if isinstance(part, Ends))
 
-    def over(self, rows: np.ndarray, **params: Any) -> "River":
-        """With these steps, in this order, and these `params` in place of its own."""
+    def over(self, rows: np.ndarray, tree: ddpjax.Tree | None = None, **params: Any) -> "River":
+        """With these steps in this order, or at the nodes of a tree; and with these `params`."""
         known = {"step": np.arange(self.steps), **self.params}
         gathered = {
             name: values[rows] if name in self.network.by_step else values
             for name, values in known.items()
         }
+        gathered |= weigh_steps(self.discount, np.arange(len(rows)) if tree is None else tree.step)
         gathered |= params
         low, high = bounds = self.control_bounds[:, rows]
         gain = gathered["inflow"] - gathered.get("withdrawn", 0)
@@ -144,7 +147,8 @@ class River:
         return (now["cost"] * now.p).sum() + sum(part.escalation(now) for part in self.parts)
 
     def end_costs(self, x: Array, params: Params) -> dict[str, Array]:
-        return added_up(part.end_costs(x[: self.network.size], params) for part in self.parts)
+        costs = added_up(part.end_costs(x[: self.network.size], params) for part in self.parts)
+        return {name: params.get("end_discount", 1) * cost for name, cost in costs.items()}
 
     def _own(self, terms: tuple[Term, ...], now: base.Snapshot) -> list[Array]:
         if not terms:
@@ -159,7 +163,7 @@ class River:
         now = self.at(x, p, t, params)
         # The reward breaks ties; see studies/ties.py. For the weight, see studies/ranks.py.
         rest = sum(self.costs(now).values(), -(params["holding_reward"] * now.storage).sum())
-        return self.priced_cost(now) + params["weight_of_rest"] * rest
+        return now.discount * (self.priced_cost(now) + params["weight_of_rest"] * rest)
 
     def terminal_loss(self, x: Array, params: Params) -> Array:
         total = sum(self.end_costs(x, params).values(), jnp.zeros((), x.dtype))
@@ -226,6 +230,8 @@ def read(path: Path) -> River:
         for name in ("low", "high", "cost")
     )
     params = {"inflow": inflow, "cost": cost, **draft.by_step, **draft.constants}
+    discount = read_discount(stated.time.discount, reader.calendar)
+    params |= weigh_steps(discount, np.arange(draft.steps))
     if draft.asked.any():
         params["asked"] = draft.asked
     params |= {"holding_reward": np.zeros(network.size), "weight_of_rest": 1.0}
@@ -255,6 +261,7 @@ def read(path: Path) -> River:
         np.stack([low, high]),
         np.concatenate([draft.storage_bounds, np.stack([-free, free])], 2),
         draft.storage_keys,
+        discount,
     )
 
 

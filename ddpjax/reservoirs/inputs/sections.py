@@ -102,6 +102,7 @@ class Time(Section):
     start: Annotated[datetime.datetime, BeforeValidator(_moment, str)] | None = None
     step: str | None = None
     zone: str | None = None
+    discount: Finite | str | None = None
 
 
 class Units(Section):

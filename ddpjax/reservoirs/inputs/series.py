@@ -157,6 +157,14 @@ class Reader:
         moments = np.concatenate([reading.moments for reading in line.readings])
         return np.nanmin(moments), np.nanmax(moments)
 
+    def table(self, spec: Series) -> Table:
+        """The one that has the column of this series, with all its cells as text."""
+        return self._source(spec).table(spec.column)
+
+    def unit_in_header(self, table: Table, position: int) -> str | None:
+        named = clues.units_named(table, position) if self.units.stated else ()
+        return next((clue.unit for clue in named if clue.firm), None)
+
     def single(self, spec: Series, kind: Kind) -> float:
         if spec.value is None:
             raise ModelError("this must be one number.")
@@ -200,7 +208,7 @@ class Reader:
             self._currencies.append(conversion.currency)
         return conversion
 
-    def _request(self, spec: Series, calendar: Calendar | None) -> Request:
+    def _source(self, spec: Series) -> Source:
         identity = (
             spec.file,
             spec.sheet,
@@ -212,7 +220,10 @@ class Reader:
             self._sources[identity] = Source(
                 path, spec.sheet, spec.encoding, spec.column, self.warnings.append
             )
-        source, marks = self._sources[identity], np.array(spec.missing, object).flat
+        return self._sources[identity]
+
+    def _request(self, spec: Series, calendar: Calendar | None) -> Request:
+        source, marks = self._source(spec), np.array(spec.missing, object).flat
         has_word = any(isinstance(mark, str) for mark in marks)
         needs_text = spec.where or spec.decimal or spec.date_column or has_word
         by_date = calendar is not None and calendar.edges is not None

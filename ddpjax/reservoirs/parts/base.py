@@ -109,6 +109,11 @@ class Snapshot:
         value = self.params[name]
         return jnp.asarray(value)[self.t] if name in self.network.by_step else value
 
+    @property
+    def discount(self) -> Array | float:
+        """What this step's benefit counts at the start."""
+        return self["discount"] if "discount" in self.params else 1.0
+
     def at_prices(self, cost: Array) -> "Snapshot":
         """With these costs of the controls, in place of this step's."""
         changed = Snapshot(self.network, self.parts, self.x, self.p, self.t, self.params)

@@ -16,6 +16,7 @@ from jax import Array
 from .draft import Control, Draft, Label
 
 Params = dict[str, Any]
+_BY_STEP = "inflow", "cost", "weight", "withdrawn", "asked", "limit", "step", "discount"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class Network:
             rows,
             np.unique(priorities[priorities > 0])[:, None] == priorities[None],
             frozenset(
-                [*draft.by_step, "inflow", "cost", "weight", "withdrawn", "asked", "limit", "step"]
+                [*draft.by_step, *_BY_STEP]
             ),
         )
 

@@ -121,9 +121,8 @@ def _water_values(past: River, options: dict[str, Any]) -> tuple[np.ndarray, flo
     size, price = past.network.size, float(np.abs(past.params["cost"]).max()) or 1.0
     if not found.success:
         return past.params.get("final_value", np.zeros(size)), price
-    values = np.maximum(found.steps.columns["water_value"].mean(0), 0) * (
-        np.arange(size) < past.network.reservoirs
-    )
+    current = found.steps.columns["water_value"] / np.reshape(past.params.get("discount", 1), (-1, 1))
+    values = np.maximum(current.mean(0), 0) * (np.arange(size) < past.network.reservoirs)
     return past.params.get("final_value", values), float(values.max()) or price
 
 
@@ -144,8 +143,10 @@ class _Planner:
         rows = step + np.arange(horizon)
         return np.where(rows < river.steps, rows, past[0]), river.params["inflow"][past]
 
-    def _window(self, rows: np.ndarray, inflow: np.ndarray, x: np.ndarray) -> River:
-        window = self.river.over(rows, inflow=inflow)
+    def _window(
+        self, rows: np.ndarray, inflow: np.ndarray, x: np.ndarray, tree: ddpjax.Tree | None = None
+    ) -> River:
+        window = self.river.over(rows, tree, inflow=inflow)
         return dataclasses.replace(
             window, initial_state=x, params=window.params | ties.rewarded(window, self.reward)
         )
@@ -153,7 +154,7 @@ class _Planner:
     def hedged(self, step: int, x: np.ndarray) -> Orders | None:
         rows, traces = self._ahead(step)
         tree, inflow, _ = reduced(traces, self.settings.scenarios)
-        window = self._window(rows[tree.step], inflow, x)
+        window = self._window(rows[tree.step], inflow, x, tree)
         likely = -self.price * float(np.abs(traces).mean(0).sum())
         found = hedge.solve_on(window, tree, self.settings.risk, {}, likely, **self.options)
         # Of the spill, what every outcome has is decided now.

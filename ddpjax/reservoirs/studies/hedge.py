@@ -7,6 +7,7 @@ dispatch and all later decisions follow their own step's inflow, and know nothin
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from ..errors import ModelError
 from ..river import River
 from . import infeasibility, margins, optimum, ranks, ties
 from .ensemble import Traces
+from .independent import draw_afresh
 from .operation import Orders
 from .optimum import quietly_in_float64
 from .outcome import Results
@@ -193,14 +195,21 @@ def check_start(river: River, study: str) -> None:
         )
 
 
-def hedge(river: River, traces: Traces, scenarios: int, risk: Risk, **options: Any) -> Hedged:
+def hedge(
+    river: River, traces: Traces, scenarios: int, risk: Risk, outcomes: Sequence[int] | None, **options: Any
+) -> Hedged:
+    """With `outcomes`, each step draws afresh from that many of the traces' values."""
     risk.check()
     check_start(river, "a hedged plan")
     if scenarios < 1 or not np.isfinite(traces.inflow).all():
         raise ModelError("a hedged plan needs at least one scenario, and traces with no gaps.")
-    found = reduced(traces.inflow, scenarios, traces.chances)
+    if outcomes is None:
+        found = reduced(traces.inflow, scenarios, traces.chances)
+    else:
+        width = len(river.initial_state) + len(river.network.controls)
+        found = draw_afresh(traces.inflow, outcomes, traces.chances, width)
     tree, ways = found.tree, paths(found.tree)
-    spread = river.over(tree.step, inflow=found.inflow)
+    spread = river.over(tree.step, tree, inflow=found.inflow)
     with quietly_in_float64():
         average = river.over(
             np.arange(river.steps), inflow=np.average(traces.inflow, 0, traces.chances)
@@ -254,7 +263,7 @@ def _benefit(solution: ddpjax.Solution) -> float:
 def _with_foresight(river: River, found: Reduced, options: dict[str, Any]) -> float:
     """A fan that splits at once holds every scenario's own problem."""
     fan = ddpjax.Tree.fan(found.tree.probability[found.tree.leaves], river.steps, shared=0)
-    known = river.over(fan.step, inflow=found.inflow[paths(found.tree).T.ravel()])
+    known = river.over(fan.step, fan, inflow=found.inflow[paths(found.tree).T.ravel()])
     return _benefit(ranks.solve(known, known.problem.replace(horizon=fan), **options))
 
 
@@ -269,6 +278,8 @@ def _after(river: River, tree: ddpjax.Tree, decided: np.ndarray, options: dict[s
 
 def _branch(river: River, found: Reduced, names: list[str], node: int) -> str:
     listed = [f'"{names[i]}"' for i in found.members[node]]
+    if not listed:
+        return f"{river.calendar.label(int(found.tree.step[node]))} on a branch that mixes traces"
     more = f" and {len(listed) - 5} more" if len(listed) > 5 else ""
     return (
         f"{river.calendar.label(int(found.tree.step[node]))} on the branch of the traces "

@@ -132,6 +132,7 @@ def _one_step(river: River, params: Any, t: Array, x: Array, p: Array, prices: A
 
     costs = grouped([control.source for control in network.controls], now["cost"] * p)
     escalated = {"penalties": sum(part.escalation(now) for part in river.parts)}
+    costs = added_up([costs, river.costs(now), escalated])
     routes = [
         _ROUTES.get(c.label.key, c.label.key) if c.moves else "outflow" for c in network.controls
     ]
@@ -139,7 +140,7 @@ def _one_step(river: River, params: Any, t: Array, x: Array, p: Array, prices: A
     return (
         columns,
         [part.tables(now) for part in river.parts],
-        added_up([costs, river.costs(now), escalated]),
+        {name: now.discount * cost for name, cost in costs.items()},
         added_up([{name: gain.sum() for name, gain in now.gains.items()}, moved]),
         river.inequality(x, p, t, params),
         river.equality(x, p, t, params),

@@ -100,10 +100,11 @@ def _solve_in_turn(
         return final(stated, river.guess)
     problem, guess = _with_slacks(river, stated)
     m, params, solutions = river.guess.shape[1], problem.params, []
-    for cost, _ in goals:
-        found = jax.device_get(
-            earlier(problem.replace(params=params | {"cost": cost, "weight_of_rest": 0.0}), guess)
-        )
+    # A rank's shortage counts alike at every step.
+    alike = {"discount": np.ones(len(guess))} if "discount" in params else {}
+    for cost, is_benefit in goals:
+        own = {"cost": cost, "weight_of_rest": 0.0} | ({} if is_benefit else alike)
+        found = jax.device_get(earlier(problem.replace(params=params | own), guess))
         if not np.max(found.residuals) < _USABLE:
             return _as_stated(stated, [found], m)
         problem, guess = _keep_optimal(river, problem, found, cost, cap), found.controls
@@ -115,7 +116,8 @@ def _solve_in_turn(
         if isinstance(stated.horizon, ddpjax.Tree)
         else np.ones(len(guess))
     )
-    for (cost, _), found in zip(goals, solutions, strict=True):
+    for (cost, is_benefit), found in zip(goals, solutions, strict=True):
+        cost = cost * np.reshape(params.get("discount", 1) if is_benefit else 1, (-1, 1))
         least, reached = (chances @ (cost * one.controls[:, :m]).sum(1) for one in (found, last))
         noise = _USABLE * np.abs(cost).max() * np.abs(guess).max()
         if (

@@ -75,6 +75,7 @@ def postponed(
         return states, controls
 
     chances = np.ones(river.steps) if tree is None else tree.probability
+    chances = chances * river.params.get("discount", 1)
     sources = np.arange(river.steps) if tree is None else tree.parent + 1
     height, on_outflows = _weights(river)
     wet = [control.unit is None for control in river.network.controls]

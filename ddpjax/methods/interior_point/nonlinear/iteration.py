@@ -186,7 +186,7 @@ def _update_after_restoration(
 @compiled
 def _restart(setup: Setup, state: State, local: Linearisation) -> State:
     last, jacobian, restarts = state.iterate, local.expansion.jacobian, state.guards.restarts + 1
-    iterate = Iterate.first(setup, *jacobian.sizes)._replace(
+    iterate = Iterate.first(setup, len(state.iterate.gains), *jacobian.sizes)._replace(
         point=restart.choose_start(setup, jacobian, restarts),
         iteration=last.iteration,
         history=last.history,

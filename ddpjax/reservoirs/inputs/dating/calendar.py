@@ -13,6 +13,7 @@ from . import zones
 DAY = np.timedelta64(1, "D").astype("m8[s]")
 _SECONDS = {"min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600, "day": 86_400}
 _SECONDS |= {"week": 604_800}
+_YEAR = 365.25 * 86_400
 _MONTHS = {"month": 1, "year": 12}
 _STEP = re.compile(r"(\d{1,7})?[ -]?([a-z]+?)s?")
 
@@ -66,6 +67,14 @@ class Calendar:
     def is_daily_or_longer(self) -> bool:
         return self.edges is not None and not (np.diff(self.edges[:3]) % DAY).astype(int).any()
 
+    @property
+    def steps_a_year(self) -> float:
+        """Of a calendar with dates, on average."""
+        size, unit = _parse_step(self.step or "")
+        if unit in _SECONDS:
+            return _YEAR / (size * _SECONDS[unit])
+        return 12 / (size * _MONTHS[unit]) if unit in _MONTHS else 36
+
     def label(self, step: int) -> str:
         if self.edges is None or self.step is None:
             return f"step {step + 1}"
@@ -90,13 +99,13 @@ class Calendar:
         return Calendar(steps, self.step, self.edges[rows], self.zone, self.instants[rows])
 
 
+def _parse_step(step: str) -> tuple[int, str]:
+    match = _STEP.fullmatch(step.strip().lower())
+    return (int(match[1] or 1), match[2]) if match else (0, "")
+
+
 def _edges(start: np.datetime64, step: str, steps: int) -> np.ndarray:
-    match, count, month = (
-        _STEP.fullmatch(step.strip().lower()),
-        np.arange(steps + 1),
-        start.astype("M8[M]"),
-    )
-    size, unit = (int(match[1] or 1), match[2]) if match else (0, "")
+    (size, unit), count, month = _parse_step(step), np.arange(steps + 1), start.astype("M8[M]")
     if size and unit in _SECONDS:
         return start + count * np.timedelta64(size * _SECONDS[unit], "s")
     if size and unit in _MONTHS:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from pydantic import Field
 
-from ...errors import ModelError, suggestion
+from ...errors import ModelError, about, suggestion
+from ...inputs.rows import Rows, read_rows
 from ...inputs.sections import Name, Quantity, Section
 from ...inputs.units import Kind
 from ..base import Link, Part, Snapshot
@@ -26,11 +27,34 @@ class Plant(Section):
     cost: Quantity | None = None
 
 
+class PlantTable(Rows):
+    name: str | None = None
+    min: str | None = None
+    max: str | None = None
+    cost: str | None = None
+    unit: str | None = None
+    cost_unit: str | None = None
+
+
+class Tier(Section):
+    share: Quantity
+    cost: Quantity
+
+
+class TierTable(Rows):
+    share: str
+    cost: str
+    cost_unit: str | None = None
+
+
 class OneBus(Section):
     name: Name
     load: Quantity | None = None
     shortage_cost: Quantity | None = None
+    tier: list[Tier] = []
+    tiers: TierTable | None = None
     plant: list[Plant] = []
+    plants: PlantTable | None = None
 
 
 class Line(Section):
@@ -40,9 +64,18 @@ class Line(Section):
     cost: Quantity | None = None
 
 
+class LineTable(Rows):
+    source: Annotated[str, Field(alias="from")]
+    to: str
+    max: str | None = None
+    cost: str | None = None
+    unit: str | None = None
+    cost_unit: str | None = None
+
+
 @dataclasses.dataclass(eq=False)
 class Bus(Part):
-    keys = {"bus[]": OneBus, "line[]": Line}
+    keys = {"bus[]": OneBus, "line[]": Line, "lines": LineTable}
 
     labels: list[Label]
     feeds: np.ndarray  # (buses, labels): what one unit of each control gives to each bus
@@ -52,18 +85,20 @@ class Bus(Part):
 
     @classmethod
     def declare(cls, draft: Draft) -> Self | None:
-        buses, lines = draft.document.bus, draft.document.line
+        buses, lines = draft.document.bus, _list_lines(draft)
         if not buses and not lines:
             return None
         check_unique(names := [bus.name for bus in buses], "buses")
         loads = [draft.read(Label("bus.load", bus.name), bus.load, Kind.ENERGY) for bus in buses]
+        shortages = [_shortages(draft, *pair) for pair in zip(buses, loads, strict=True)]
         groups = {
-            "buses": [_shortage(draft, *pair) for pair in zip(buses, loads, strict=True)],
-            "plants": [_plant(draft, bus, plant) for bus in buses for plant in bus.plant],
+            "buses": [own[0] for own in shortages],
+            "plants": [_plant(draft, bus, one) for bus in buses for one in _list_plants(draft, bus)],
             "lines": [_line(draft, line) for line in lines],
         }
         draft.by_step["load"] = np.stack(loads, 1)
-        fed = dict(entry for group in groups.values() for entry in group)
+        fed = dict(entry for group in (*groups.values(), *shortages) for entry in group)
+        fed = {label: fed[label] for label in draft.controls if label in fed}
         return cls(
             list(fed),
             np.array([[shares.get(name, 0.0) for shares in fed.values()] for name in names]),
@@ -115,11 +150,53 @@ def _add(draft: Draft, label: Label, values: tuple[Any, ...], source: str, *keys
     return draft.add_control(Control(label, *values, source, {}, _LAST, keys, "MWh"))  # type: ignore[call-arg]
 
 
-def _shortage(draft: Draft, bus: Any, load: np.ndarray) -> tuple[Label, dict[str, float]]:
-    cost = draft.read(Label("bus.shortage_cost", bus.name), bus.shortage_cost, Kind.ENERGY_PRICE)
-    most = np.maximum(load, 0) * (bus.shortage_cost is not None)
-    label = _add(draft, Label("bus", bus.name), (0 * load, most, cost), "penalties", None, None)
-    return label, {bus.name: 1.0}
+def _list_lines(draft: Draft) -> list[Line]:
+    lines, table = list(draft.document.line), draft.document.lines
+    if table is not None:
+        units = {"max": table.unit, "cost": table.cost_unit}
+        with about("lines"):
+            rows = read_rows(draft.reader, table, ("source", "to"), units)
+            lines += [Line.model_construct(**row) for row in rows]
+    return lines
+
+
+def _list_plants(draft: Draft, bus: Any) -> list[Plant]:
+    plants, table = list(bus.plant), bus.plants
+    if table is not None:
+        units = {"min": table.unit, "max": table.unit, "cost": table.cost_unit}
+        with draft.about(Label("bus.plants", bus.name)):
+            for i, row in enumerate(read_rows(draft.reader, table, ("name",), units)):
+                plants.append(Plant.model_construct(**{"name": f"{bus.name} {i + 1}"} | row))
+    return plants
+
+
+def _list_tiers(draft: Draft, bus: Any) -> list[Tier]:
+    tiers, table = list(bus.tier), bus.tiers
+    if table is not None:
+        with draft.about(Label("bus.tiers", bus.name)):
+            for row in read_rows(draft.reader, table, (), {"share": None, "cost": table.cost_unit}):
+                if len(row) < 2:
+                    raise ModelError(f"each row of {table.file} needs a share and a cost.")
+                tiers.append(Tier.model_construct(**row))
+    return tiers
+
+
+def _shortages(draft: Draft, bus: Any, load: np.ndarray) -> list[tuple[Label, dict[str, float]]]:
+    """First the load that no tier covers, and then each tier."""
+    rest = draft.read(Label("bus.shortage_cost", bus.name), bus.shortage_cost, Kind.ENERGY_PRICE)
+    tiers, covered = {}, np.zeros(draft.steps)
+    for i, tier in enumerate(_list_tiers(draft, bus), 1):
+        share = draft.share(Label(f"bus.tier {i}.share", bus.name), tier.share)
+        cost = draft.read(Label(f"bus.tier {i}.cost", bus.name), tier.cost, Kind.ENERGY_PRICE)
+        tiers[f"tier {i}"], covered = (share, cost), covered + share
+    draft.ordered(Label("the sum of the tiers' shares and 1", bus.name), covered, 1)
+    tiers = {"": (np.maximum(1 - covered, 0) * (bus.shortage_cost is not None), rest)} | tiers
+    found = []
+    for name, (share, cost) in tiers.items():
+        values = 0 * load, share * np.maximum(load, 0), cost
+        label = _add(draft, Label("bus", bus.name, name), values, "penalties", None, None)
+        found.append((label, {bus.name: 1.0}))
+    return found
 
 
 def _plant(draft: Draft, bus: Any, plant: Any) -> tuple[Label, dict[str, float]]:
