@@ -17,6 +17,7 @@ from .ensemble import solve_ensemble
 from .methods.active_set import ActiveSet
 from .methods.interior_point import InteriorPoint
 from .numerics.box_qp import box_qp
+from .policies import ValuePolicy, train_policy
 from .problem import Problem
 from .solution import Solution
 from .solve import solve
@@ -32,6 +33,7 @@ __all__ = [
     "SolveWarning",
     "Status",
     "Tree",
+    "ValuePolicy",
     "__version__",
     "box_qp",
     "feedback_policy",
@@ -41,6 +43,7 @@ __all__ = [
     "simulate",
     "solve",
     "solve_ensemble",
+    "train_policy",
     "with_control_change",
     "with_running_cost",
     "with_soft_constraints",

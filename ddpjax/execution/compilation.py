@@ -33,6 +33,11 @@ def compiled_lightly(function: Function) -> Function:
     return _wrap(function, _USUAL_ITERATIONS * _WORTH_OPTIMISING)
 
 
+def compiled_fully(function: Function) -> Function:
+    """For a function that holds whole solves, and is called very often."""
+    return _wrap(function, 0)
+
+
 def _wrap(function: Function, worth_optimising: int) -> Function:
     @jax.jit
     @functools.wraps(function)
