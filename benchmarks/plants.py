@@ -122,7 +122,9 @@ def growth(name):
 def main(parts):
     for part in ("chain", "tree"):
         if part in parts:
-            print(alone(speed, part == "tree") if DATA.is_dir() else f"{DATA} is absent.", flush=True)
+            print(
+                alone(speed, part == "tree") if DATA.is_dir() else f"{DATA} is absent.", flush=True
+            )
     if "growth" in parts:
         print("| Under jit | 10 plants | 100 | 1,000 |\n" + "|---" * 4 + "|")
         for name in ("chain", "tree", "head"):

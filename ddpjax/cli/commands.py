@@ -3,21 +3,24 @@
 import contextlib
 import json
 import sys
+import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .. import reservoirs
 from ..execution import interrupts
 from ..methods.base import UnsupportedProblem
-from ..reservoirs import Backtest, Ensemble, Hedge, Model, ModelError, Plan, document
+from ..reservoirs import Ensemble, Hedge, Model, ModelError, ModelWarning, Plan, Policy, document
 from ..reservoirs.errors import suggestion
 from ..reservoirs.inputs import traces
 from ..reservoirs.inputs.dating.calendar import Calendar
+from ..reservoirs.inputs.seasons import read_record
 from ..reservoirs.inputs.series import Reader
-from ..reservoirs.results import files, reading, remarks, totals
+from ..reservoirs.results import files, policies, reading, remarks, totals
 from ..reservoirs.results.summaries import FORESIGHT
 from ..reservoirs.results.totals import number
 from ..reservoirs.studies.simulate import columns
@@ -25,7 +28,7 @@ from . import runtime
 
 
 def solve(options: Namespace) -> int:
-    model = _prepare(options, files.PLAN_FILES)
+    model = _value_the_end(options, _prepare(options, files.PLAN_FILES))
     with runtime.progress("Compiling and solving") as ticker:
         try:
             plan = model.solve(
@@ -42,6 +45,10 @@ def solve(options: Namespace) -> int:
 
 
 def simulate(options: Namespace) -> int:
+    if options.policy is not None:
+        return _simulate_policy(options)
+    if options.inflow or options.record:
+        raise ModelError("traces need a policy to operate them. Add --policy DIR.")
     model = _prepare(options, files.PLAN_FILES)
     outflows = _schedule(options, model, model.river.calendar)
     with runtime.progress("Simulating"):
@@ -49,6 +56,38 @@ def simulate(options: Namespace) -> int:
     return _finish(
         options, plan, [f"{model.name}: {plan.status.replace('_', ' ')}", *_describe(plan)]
     )
+
+
+def _simulate_policy(options: Namespace) -> int:
+    if options.releases:
+        raise ModelError("give either --releases or --policy.")
+    model, trained = _prepare(options, files.HEDGE_FILES), reservoirs.load_policy(options.policy)
+    inflows, names, weights = (
+        _traces(options, model) if options.inflow or options.record else (None,) * 3
+    )
+    with _running("Simulating") as show:
+        result = model.simulate_policy(trained, inflows, names, weights=weights, progress=show)
+    if not result.success:
+        _warn("Some traces break hard limits.")
+    return _finish(options, result, _describe_policy(model, result.summary()))
+
+
+def policy(options: Namespace) -> int:
+    model = _prepare(options, files.POLICY_FILES)
+    record: dict[str, Any] = dict(zip(model.names, model.river.params["inflow"].T, strict=True))
+    if options.record:
+        record = _read_records(options, model)
+    if options.out is None:
+        _warn("The policy will not be kept. To keep it, add --out DIR.")
+    names = "sees_inflow", "periodic", "period", "seed", "time_limit"
+    with _running("Training") as show:
+        result = model.train_policy(
+            record,
+            effort=options.effort or None,
+            progress=show,
+            **{name: getattr(options, name) for name in names},
+        )
+    return _finish(options, result, _describe_policy(model, result.summary()))
 
 
 def ensemble(options: Namespace) -> int:
@@ -78,10 +117,22 @@ def ensemble(options: Namespace) -> int:
 
 def hedge(options: Namespace) -> int:
     model = _prepare(options, files.HEDGE_FILES)
-    inflows, names, weights = _traces(options, model)
-    with runtime.progress(f"Hedging over {len(names)} traces"):
-        result = model.hedge(inflows, names, weights=weights, independent=options.independent, **_hedging(options))
+    if options.forecast:
+        result = _hedge_on_forecast(options, model)
+    elif options.start is not None:
+        raise ModelError("--start goes with --forecast. Otherwise a hedge starts at time.start.")
+    else:
+        inflows, names, weights = _traces(options, model := _value_the_end(options, model))
+        with runtime.progress(f"Hedging over {len(names)} traces"):
+            result = model.hedge(
+                inflows,
+                names,
+                weights=weights,
+                independent=options.independent,
+                **_hedging(options),
+            )
     summary = result.summary()
+    names = summary["traces"]
     lines = [
         f"{model.name}: {result.status} on {summary['scenarios']} scenarios from {len(names)} "
         "traces"
@@ -90,7 +141,7 @@ def hedge(options: Namespace) -> int:
         tables = totals.of_hedge(summary)
         lines += [
             "",
-            f"For {model.river.calendar.label(0)}:",
+            f"For {summary['time']['start'] or 'step 1'}:",
             *_table(tables["now"])[1:],
             *_volumes(model),
         ]
@@ -104,6 +155,32 @@ def hedge(options: Namespace) -> int:
     return _finish(options, result, lines)
 
 
+def _hedge_on_forecast(options: Namespace, model: Model) -> Hedge:
+    if (
+        options.inflow
+        or options.weights
+        or options.independent
+        or (options.record and options.policy)
+    ):
+        raise ModelError(
+            "--forecast goes with one of --policy and --record, and with no other traces."
+        )
+    trained = options.policy and reservoirs.load_policy(options.policy)
+    with _running("Hedging on the forecast") as show:
+        if options.record:
+            record = _read_records(options, model)
+            trained = model.train_policy(record, progress=show)
+        archives = traces.by_reservoir(options.forecast, "--forecast")
+        return model.hedge_on_forecast(
+            archives,
+            options.start or 0,
+            policy=trained,
+            unit=options.unit,
+            progress=show,
+            **_hedging(options),
+        )
+
+
 def backtest(options: Namespace) -> int:
     model = _prepare(options, files.PLAN_FILES)
     calendar, start = model.river.calendar, options.start
@@ -115,13 +192,17 @@ def backtest(options: Namespace) -> int:
         if 0 < first < calendar.steps
         else {}
     )
-    with runtime.progress("Replaying") as ticker:
+    with _running("Replaying") as show:
         result = model.backtest(
             first,
             horizon=options.horizon,
             period=options.period,
             schedule=given or None,
-            progress=None if ticker is None else ticker.show,
+            forecast=options.forecast and traces.by_reservoir(options.forecast, "--forecast"),
+            unit=options.unit,
+            policy=options.policy and reservoirs.load_policy(options.policy),
+            only=options.only and [name.strip() for name in ",".join(options.only).split(",")],
+            progress=show,
             **_hedging(options),
         )
     summary = result.summary()
@@ -196,6 +277,29 @@ def _warn(text: str) -> None:
     print(f"warning: {text}", file=sys.stderr)
 
 
+@contextlib.contextmanager
+def _running(activity: str) -> Iterator[Callable[[str], None] | None]:
+    """Shows the progress of a study, and then what it warned of."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ModelWarning)
+        with runtime.progress(activity) as ticker:
+            yield None if ticker is None else ticker.show
+    for one in caught:
+        _warn(str(one.message))
+
+
+def _value_the_end(options: Namespace, model: Model) -> Model:
+    if options.policy is None:
+        return model
+    with _running("Reading the policy"):
+        return model.with_end_value(reservoirs.load_policy(options.policy))
+
+
+def _describe_policy(model: Model, summary: dict[str, Any]) -> list[str]:
+    tables = [line for rows in policies.list_tables(summary).values() for line in _table(rows)]
+    return [f"{model.name}: {policies.headline(summary)}", *tables, "", summary["note"]]
+
+
 def _load(source: str) -> Model:
     model = reservoirs.load(source)
     for text in model.warnings:
@@ -240,6 +344,8 @@ def _schedule(options: Namespace, model: Model, calendar: Calendar) -> dict[str,
 def _traces(
     options: Namespace, model: Model
 ) -> tuple[dict[str, np.ndarray], list[str], np.ndarray | None]:
+    if bool(options.inflow) == bool(options.record):
+        raise ModelError("give the traces by one of --inflow and --record.")
     with _reader(model, model.river.calendar) as reader:
         inflows, names = traces.together(
             reader, options.inflow or options.record, options.unit, bool(options.record)
@@ -249,6 +355,12 @@ def _traces(
             names,
             traces.weights(reader, options.weights, names) if options.weights else None,
         )
+
+
+def _read_records(options: Namespace, model: Model) -> dict[str, Any]:
+    sources = traces.by_reservoir(options.record, "--record")
+    with _reader(model, model.river.calendar) as reader:
+        return {name: read_record(reader, path, options.unit) for name, path in sources.items()}
 
 
 def _hedging(options: Namespace) -> dict:
@@ -284,9 +396,7 @@ def _table(rows: totals.Rows) -> list[str]:
     return ["", *lines] if len(rows) > 1 else []
 
 
-def _finish(
-    options: Namespace, result: Plan | Ensemble | Hedge | Backtest, lines: list[str]
-) -> int:
+def _finish(options: Namespace, result: Any, lines: list[str]) -> int:
     interrupts.check()
     if options.out is not None:
         with runtime.progress("Writing the results"):
@@ -298,4 +408,21 @@ def _finish(
     )
     if isinstance(result, Plan | Hedge) and not result.success:
         print(result.message, file=sys.stderr)
-    return 0 if result.success else 1
+    return 0 if isinstance(result, Policy) or result.success else 1
+
+
+COMMANDS = {
+    function.__name__: function
+    for function in (
+        solve,
+        simulate,
+        ensemble,
+        hedge,
+        policy,
+        backtest,
+        check,
+        init,
+        models,
+        schema,
+    )
+}

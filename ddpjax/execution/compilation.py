@@ -19,7 +19,6 @@ _KEPT_EXECUTABLES = 64  # of each function; an old one that is needed again is c
 # as to run, so XLA's optimisations would only cost time: two thirds of a first solve.
 _WORTH_OPTIMISING = 40_000
 _USUAL_ITERATIONS = 30
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 _POLL_SECONDS = 0.1  # Windows delivers Ctrl-C only between waits
 
 
@@ -81,10 +80,11 @@ def _signature(leaf: Any) -> Any:
 
 
 @functools.cache
-def _unoptimised_options() -> dict[str, Any]:
-    """Those that this XLA knows."""
-    for count in range(len(_UNOPTIMISED), 0, -1):
-        options: dict[str, Any] = dict(list(_UNOPTIMISED.items())[:count])
+def _find_options(level: int) -> dict[str, Any]:
+    """Those that this XLA knows. At level 1 they compile in 0.6 of the time, to code as fast."""
+    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    for count in range(len(wanted), 0, -1):
+        options: dict[str, Any] = dict(list(wanted.items())[:count])
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             jax.jit(lambda: None).lower().compile(options)
             return options
@@ -95,7 +95,7 @@ def _compile(lowered: Any, optimise: bool) -> Any:
     """XLA cannot be interrupted, so it works in another thread, which Ctrl-C leaves behind."""
     future: concurrent.futures.Future[Any] = concurrent.futures.Future()
     x64 = jax.enable_x64.value
-    options = None if optimise or jax.default_backend() != "cpu" else _unoptimised_options()
+    options = _find_options(int(optimise)) if jax.default_backend() == "cpu" else None
 
     def work() -> None:
         try:

@@ -35,6 +35,11 @@ def remembered() -> Iterator[None]:
         _received.clear()
 
 
+def forget() -> None:
+    """The interrupt has been answered, and the program goes on."""
+    _received.discard(threading.get_ident())
+
+
 def check() -> None:
     if threading.get_ident() in _received:
         raise KeyboardInterrupt

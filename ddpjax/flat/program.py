@@ -281,7 +281,9 @@ class Program(Form):
     @property
     def _has_constant_rows(self) -> bool:
         """Only equalities can: an inequality loses its slope where its limit is infinite."""
-        return set(self.rows) == {"equality"} and not self.blueprint.functions["equality"].slope_reads
+        return (
+            set(self.rows) == {"equality"} and not self.blueprint.functions["equality"].slope_reads
+        )
 
     def hessian(self, w: Array, y: Array, weight: Array | float = 1.0) -> Hessian | None:
         """Of weight·f + y·c in (x, u), by step. Affine functions are left out; None if all are."""

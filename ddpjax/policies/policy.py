@@ -78,7 +78,9 @@ class ValuePolicy:
         else:
             outcomes, chances = jnp.asarray(noise)[None], None
         is_end = (t == self.problem.steps - 1) & (not self.periodic)
-        return self.solve_step(self._flatten(x), t, outcomes, chances, self._value_at(t + 1), is_end)
+        return self.solve_step(
+            self._flatten(x), t, outcomes, chances, self._value_at(t + 1), is_end
+        )
 
     def state_bounds(self) -> Array:
         """(2, steps, n), for the state after each step."""

@@ -48,6 +48,15 @@ class TrainingSettings(NamedTuple):
 TRAINING = TrainingSettings()
 
 
+class NoFeasibleStep(ValueError):
+    def __init__(self, step: int):
+        super().__init__(
+            f"At step {step}, nearly no state has a control that meets the constraints for every "
+            "outcome of the noise. Make those that the noise can break soft, with a cost."
+        )
+        self.step = step
+
+
 class Progress(NamedTuple):
     """What `train_policy` tells its `callback` after each step's fit."""
 
@@ -94,7 +103,11 @@ def train_policy(
     started = time.monotonic()
     policy, noise = build_untrained(problem, guess, noise, sees_noise, recourse, discount, periodic)
     trainer = Trainer(policy, noise, build_step_solver(policy), seed, callback)
-    return trainer.train(effort, None if time_limit is None else started + time_limit)
+    policy = trainer.train(effort, None if time_limit is None else started + time_limit)
+    if failures := trainer.progress.failures:
+        text = f"{failures:,} of {trainer.progress.solves:,} one-step solves failed, and were left out of the fit."
+        warnings.warn(text, SolveWarning, stacklevel=2)
+    return policy
 
 
 def build_untrained(
@@ -162,10 +175,14 @@ class Trainer:
         self.n = self.starts.shape[1]
         # Those of the state before each step. The first is given, so it borrows the next one's.
         bounds = np.asarray(policy.state_bounds(), float)
-        self.bounds = np.concatenate([bounds[:, -1:] if policy.periodic else bounds[:, :1], bounds], 1)
+        self.bounds = np.concatenate(
+            [bounds[:, -1:] if policy.periodic else bounds[:, :1], bounds], 1
+        )
 
     def train(self, effort: int | None, deadline: float | None) -> ValuePolicy:
-        usual = np.clip(TRAINING.effort_a_state * self.n, TRAINING.least_effort, TRAINING.most_effort)
+        usual = np.clip(
+            TRAINING.effort_a_state * self.n, TRAINING.least_effort, TRAINING.most_effort
+        )
         effort = int(usual) if effort is None else positive_count("effort", effort)
         limit, pace = math.inf if deadline is None else deadline, 0.0
         if self.policy.periodic:
@@ -180,12 +197,8 @@ class Trainer:
                 break
             self._run_pass(wanted)
             pace = (time.monotonic() - started) / wanted
-        _, _, solves, failures, policy = self.progress
-        if failures:
-            text = f"{failures:,} of {solves:,} one-step solves failed, and were left out of the fit."
-            warnings.warn(text, SolveWarning, stacklevel=3)
-        assert policy is not None
-        return policy
+        assert self.progress.policy is not None
+        return self.progress.policy
 
     def _settle(self, effort: float, deadline: float) -> None:
         """Go round the period until the slopes stop changing."""
@@ -196,7 +209,11 @@ class Trainer:
             old, new = (value.evaluate(points)[1] for value in (before, self.values[0]))
             change = np.abs(new - old).mean() / (np.abs(new).mean() or 1)
             least, idle = min(least, change), 0 if change < least else idle + 1
-            if change < TRAINING.settled or idle >= TRAINING.patience or time.monotonic() > deadline:
+            if (
+                change < TRAINING.settled
+                or idle >= TRAINING.patience
+                or time.monotonic() > deadline
+            ):
                 break
 
     def _run_pass(self, effort: float) -> np.ndarray:
@@ -223,7 +240,9 @@ class Trainer:
         gained = np.mean(first.evaluate(points)[0] - self.values[-1].evaluate(points)[0])
         later = gained * share / (1 - share) if share < 1 else -gained
         for t, value in enumerate(self.values[:-1]):
-            self.values[t] = value._replace(constant=value.constant + later / self.policy.discount**t)
+            self.values[t] = value._replace(
+                constant=value.constant + later / self.policy.discount**t
+            )
         self.values[-1] = self.values[0]
 
     def _divide(self, effort: float) -> tuple[int, int]:
@@ -279,10 +298,7 @@ class Trainer:
         )
         sound = found.success.reshape(-1, draws).all(1)
         if sound.sum() <= self.n + 1:
-            raise ValueError(
-                f"At step {t}, nearly no state has a control that meets the constraints for every "
-                "outcome of the noise. Make those that the noise can break soft, with a cost."
-            )
+            raise NoFeasibleStep(t)
         values, slopes = found.value.reshape(-1, draws), found.slope.reshape(-1, draws, self.n)
         return fit_value(points[sound], values[sound].mean(1), slopes[sound].mean(1), self.random)
 

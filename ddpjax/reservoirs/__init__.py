@@ -5,6 +5,7 @@ from .catalogue import bundled
 from .errors import ModelError, ModelWarning
 from .model import Model, load, solve_traces
 from .plan import Backtest, Ensemble, Hedge, Plan
+from .policy import Policy, Simulation, load_policy
 from .results.reading import read_results
 from .river import Step
 
@@ -16,9 +17,12 @@ __all__ = [
     "ModelError",
     "ModelWarning",
     "Plan",
+    "Policy",
+    "Simulation",
     "Step",
     "bundled",
     "load",
+    "load_policy",
     "physics",
     "read_results",
     "solve_traces",

@@ -5,6 +5,7 @@ import datetime
 import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,27 @@ from jax.typing import ArrayLike
 
 import ddpjax
 
+from ..execution import interrupts
 from .catalogue import locate
-from .errors import ModelWarning, suggestion
+from .errors import ModelError, ModelWarning, suggestion
+from .inputs.forecasts import Archive, Forecasts, read_forecasts
+from .inputs.series import Reader
 from .plan import Backtest, Ensemble, Hedge, Plan
+from .policy import Policy, Simulation
 from .river import River, Term, read
-from .studies import backtest, ensemble, hedge, optimum, simulate
+from .studies import (
+    backtest,
+    ensemble,
+    hedge,
+    inflows,
+    optimum,
+    policy_runs,
+    policy_tables,
+    simulate,
+)
+from .studies import forecast as forecasts
+from .studies import policy as policies
+from .studies.optimum import quietly_in_float64
 from .studies.outcome import Results
 
 
@@ -155,6 +172,10 @@ class Model:
         tail: float = 0.1,
         schedule: Mapping[str, ArrayLike] | None = None,
         period: int | None = None,
+        forecast: Mapping[str, Archive] | None = None,
+        unit: str | None = None,
+        policy: Policy | None = None,
+        only: Sequence[str] | None = None,
         progress: Callable[[str], None] | None = None,
         **options: Any,
     ) -> Backtest:
@@ -169,23 +190,177 @@ class Model:
             tail: as in `hedge`.
             schedule: one more policy, as `simulate` takes it, for the replayed steps.
             period: the steps in a year, for a model with no calendar.
+            forecast: by reservoir, an archive of ensemble forecasts: a file or a `DataFrame`.
+            unit: of its flows; by default the model's.
+            policy: in place of one that is trained on the steps before `start`.
+            only: the names of the policies to replay; by default all.
             progress: called with a few words at each step.
             **options: passed to `ddpjax.solve`.
         """
         risk = hedge.Risk(risk_aversion, tail)
+        first, names = (
+            self._find_step(start, "a back-test"),
+            [only] if isinstance(only, str) else only,
+        )
+        archive = None if forecast is None else self._read_forecasts(forecast, first, unit)
+        trained = policy and policy.trained
         settings = backtest.Settings(
-            self.river.calendar.step_at(start), horizon, scenarios, risk, period
+            first, horizon, scenarios, risk, period, names, archive, trained
         )
         replayed = backtest.backtest(
-            self.river, settings, schedule, progress or (lambda news: None), **options
+            self.river, settings, schedule, progress or _say_nothing, **options
         )
-        _warned(replayed.policies["perfect foresight"])
+        _warn_of(replayed.river.warnings[len(self.river.warnings) :])
+        if backtest.FORESIGHT in replayed.policies:
+            _warned(replayed.policies[backtest.FORESIGHT])
         return Backtest(replayed)
+
+    def hedge_on_forecast(
+        self,
+        forecast: Mapping[str, Archive],
+        start: str | datetime.date | int = 0,
+        *,
+        policy: Policy | None = None,
+        scenarios: int = 50,
+        risk_aversion: float = 0.0,
+        tail: float = 0.1,
+        unit: str | None = None,
+        progress: Callable[[str], None] | None = None,
+        **options: Any,
+    ) -> Hedge:
+        """What to release at `start`, on the latest forecast issued before it.
+
+        A `policy` values the water left where the forecast ends. By default, one is trained on the
+        model's inflow before `start`. The other arguments are those of `backtest`.
+        """
+        first, said = self._find_step(start, "a forecast"), list[str]()
+        archive = self._read_forecasts(forecast, first, unit)
+        with quietly_in_float64():
+            river, members = forecasts.prepare_hedge(
+                self.river,
+                first,
+                archive,
+                policy and policy.trained,
+                progress or _say_nothing,
+                said.append,
+            )
+        _warn_of(said)
+        river = dataclasses.replace(river, warnings=(*river.warnings, *said))
+        risk, power = hedge.Risk(risk_aversion, tail), forecasts.KEEPING_EXTREMES
+        hedged = hedge.hedge(river, members, scenarios, risk, None, power, **options)
+        results = _warned(hedged.results)
+        return Hedge(results.status, results.message, results.benefit, hedged)
+
+    def _find_step(self, start: str | datetime.date | int, study: str) -> int:
+        if not 0 <= (first := self.river.calendar.step_at(start)) < self.river.steps:
+            raise ModelError(f"{study} must start within the model's period, after its first step.")
+        return first
+
+    def _read_forecasts(
+        self, archives: Mapping[str, Archive], first: int, unit: str | None
+    ) -> Forecasts:
+        for name in archives:
+            self.river.node(name)
+        calendar = self.river.calendar.window(first, self.river.steps - first)
+        found = read_forecasts(reader := Reader(Path(), calendar, self.river.units), archives, unit)
+        _warn_of(reader.warnings)
+        if not found.issues:
+            raise ModelError(
+                f"no forecast covers any step from {calendar.label(0)} to {calendar.label(calendar.steps - 1)}."
+            )
+        return found
+
+    def train_policy(
+        self,
+        record: Mapping[str, Any],
+        *,
+        sees_inflow: bool = False,
+        periodic: bool | None = None,
+        period: int | None = None,
+        effort: int | None = None,
+        seed: int = 0,
+        time_limit: float | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> Policy:
+        """What to release in any state, for inflows like the record's. Ctrl-C keeps the policy so far.
+
+        Args:
+            record: by reservoir or junction, volumes for many steps: a pandas `Series` by the start
+                of each, or an array that starts in the model's first season. NaN is a gap. The
+                others keep their own inflow.
+            sees_inflow: whether a step decides after its inflow is known.
+            periodic: whether the model's first year repeats for ever; by default, if it has more
+                than 400 steps.
+            period: the steps in a year, for a model with no calendar.
+            effort: as in `ddpjax.train_policy`.
+            seed: of all that is drawn.
+            time_limit: of the training, in seconds. Scoring follows it.
+            progress: called with a few words at each step.
+        """
+        settings = policies.Training(sees_inflow, periodic, period, effort, seed, time_limit)
+        known, report = inflows.record_of(self.river, record, period), progress or _say_nothing
+        said: list[str] = []
+        with quietly_in_float64():
+            river = policies.open_end(self.river, said.append)
+            outcome = policies.train(river, known, settings, report)
+            outcome.warnings.extend(said)
+            decider = policy_runs.Decider(river, outcome.trained, outcome.rows, outcome.solver)
+            try:
+                score = policy_runs.score(decider, outcome, known, seed, report)
+                scored: Any = score, policy_tables.tabulate(decider, score.runs)
+            except KeyboardInterrupt:
+                interrupts.forget()
+                outcome, scored = outcome._replace(interrupted=True), (None, None)
+        _warn_of(outcome.warnings)
+        return Policy(outcome.trained, (river, outcome, *scored))
+
+    def simulate_policy(
+        self,
+        policy: Policy,
+        inflows: Mapping[str, ArrayLike] | None = None,
+        names: Sequence[str] | None = None,
+        *,
+        weights: ArrayLike | None = None,
+        unit: str | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> Simulation:
+        """Operate each trace by the policy. Traces are as in `hedge`; by default the model's inflow."""
+        own = {self.names[0]: self.river.params["inflow"][None, :, 0]}
+        traces = ensemble.traces_of(self.river, inflows or own, names, weights, unit)
+        if not np.isfinite(traces.inflow).all():
+            raise ModelError("a simulation needs traces with no gaps.")
+        hedge.check_start(self.river, "a policy")
+        said: list[str] = []
+        with quietly_in_float64():
+            river = policies.open_end(self.river, said.append)
+            rows = policies.match_steps(river, policy.trained, said.append)
+            decider = policy_runs.Decider(river, policy.trained, rows)
+            runs = policy_runs.run(decider, traces, progress or _say_nothing)
+        _warn_of(said)
+        return Simulation(runs._replace(warnings=said), policy.sees_inflow)
+
+    def with_end_value(self, policy: Policy) -> "Model":
+        """A copy in which the policy values the water left, in place of any end storage or value."""
+        said: list[str] = []
+        row = policies.match_steps(self.river, policy.trained, said.append)[-1] + 1
+        _warn_of(said)
+        kept = tuple(text for text in self.warnings if "has no end storage" not in text)
+        river = policies.with_water_left(self.river, policy.trained, row)
+        return Model(self.name, (*kept, *said), dataclasses.replace(river, warnings=(*kept, *said)))
 
     def _plan(self, results: Results) -> Plan:
         return Plan(
             self, results.status, results.message, results.benefit, results.solution, results
         )
+
+
+def _say_nothing(news: str) -> None:
+    pass
+
+
+def _warn_of(doubts: Sequence[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, ModelWarning, stacklevel=3)
 
 
 def _warned(results: Results) -> Results:

@@ -179,7 +179,8 @@ class Backtest:
     @property
     def success(self) -> bool:
         """Whether perfect foresight converged. The other policies are scored whatever they do."""
-        return self._replayed.policies["perfect foresight"].success
+        bound = self._replayed.policies.get("perfect foresight")
+        return bound is None or bound.success
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each policy, step and reservoir."""

@@ -1,6 +1,6 @@
 """The iteration for a linear program: Mehrotra's predictor and corrector, with no line search."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax

@@ -36,7 +36,9 @@ def read_rows(
     table = reader.table(source).where(spec.where or {})
     table = table.only((table.cells != "").any(1))
     if not 0 < len(table.cells) <= _MOST_ROWS:
-        raise ModelError(f"{table.name} has {len(table.cells)} rows, but needs 1 to {_MOST_ROWS:,}.")
+        raise ModelError(
+            f"{table.name} has {len(table.cells)} rows, but needs 1 to {_MOST_ROWS:,}."
+        )
     reader.warnings.extend(table.doubts)
     places = {key: table.position(name) for key, name in columns.items()}
     counted = [key for key in units if key in places]
@@ -46,7 +48,9 @@ def read_rows(
         row: dict[str, Any] = {key: str(cells[i]) for key, i in places.items() if cells[i] != ""}
         for key, value in zip(counted, figures, strict=True):
             if key in row and np.isnan(value):
-                raise ModelError(f'{table.place(places[key])}, row {number}: "{row[key]}" is no number.')
+                raise ModelError(
+                    f'{table.place(places[key])}, row {number}: "{row[key]}" is no number.'
+                )
             if key in row:
                 row[key] = Series(value=float(value), unit=units[key] or unit_of[key])
         if missing := [key for key in texts if key in places and key not in row]:

@@ -59,6 +59,10 @@ class Reader:
         yield
         self._subject = ""
 
+    def on(self, calendar: Calendar) -> "Reader":
+        """For other steps. It shares the files that have been parsed, and the warnings."""
+        return dataclasses.replace(self, calendar=calendar)
+
     def is_level(self, spec: Series | None) -> bool:
         """Whether a storage is given as a level."""
         if spec is None or self.units.stated is None:
@@ -156,6 +160,11 @@ class Reader:
             raise ModelError(f"{request.table.name} has no dates, so its years cannot be told.")
         moments = np.concatenate([reading.moments for reading in line.readings])
         return np.nanmin(moments), np.nanmax(moments)
+
+    def volumes_of(self, edges: np.ndarray, unit: str | None) -> np.ndarray:
+        """What a flow of 1 in this unit brings in each of these periods."""
+        factor, per, _ = self._conversion(Kind.FLOW, unit)
+        return factor * _lengths(edges, edges, per)
 
     def table(self, spec: Series) -> Table:
         """The one that has the column of this series, with all its cells as text."""

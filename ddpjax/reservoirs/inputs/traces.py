@@ -1,6 +1,5 @@
 """Files beside a model: schedules, inflow traces, and long records whose years serve as traces."""
 
-import dataclasses
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -33,7 +32,7 @@ def schedule(
     }
 
 
-def _split(source: str) -> tuple[str, str | None]:
+def split_source(source: str) -> tuple[str, str | None]:
     """FILE or FILE:COLUMN."""
     if ":" not in source or Path(source).exists():
         return source, None
@@ -43,7 +42,7 @@ def _split(source: str) -> tuple[str, str | None]:
 
 def years(reader: Reader, source: str, unit: str | None) -> dict[str, np.ndarray]:
     """The model's season in each year of a record, FILE or FILE:COLUMN, that has all of it."""
-    path, column = _split(source)
+    path, column = split_source(source)
     spec, calendar = Series(file=path, column=column, unit=unit), reader.calendar
     if counted := reader.counted_years(spec):
         return counted
@@ -58,7 +57,7 @@ def years(reader: Reader, source: str, unit: str | None) -> dict[str, np.ndarray
             )
         )
         try:
-            flows = dataclasses.replace(reader, calendar=then).by_step(spec, Kind.FLOW)
+            flows = reader.on(then).by_step(spec, Kind.FLOW)
             if not (finite := np.isfinite(flows)).all():
                 raise ModelError(f"it is not finite at {then.label(int(finite.argmin()))}.")
             found[str(year)] = flows
@@ -94,19 +93,26 @@ def weights(reader: Reader, path: str, names: list[str]) -> np.ndarray:
     return np.array([given[key(name)] for name in names])
 
 
+def by_reservoir(entries: list[str], flag: str) -> dict[str, str]:
+    """From entries like RESERVOIR=FILE."""
+    found = {}
+    for entry in entries:
+        name, _, path = entry.partition("=")
+        if not path or name in found:
+            raise ModelError(
+                f"{flag} needs RESERVOIR=FILE, once for each reservoir, but got {entry}."
+            )
+        found[name] = path
+    return found
+
+
 def together(
     reader: Reader, entries: list[str], unit: str | None, by_year: bool
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """From entries like RESERVOIR=FILE: each reservoir's (traces, steps), and the traces' names."""
     files = {}
-    for entry in entries:
-        name, _, path = entry.partition("=")
-        if not path or name in files:
-            flag = "--record" if by_year else "--inflow"
-            raise ModelError(
-                f"{flag} needs RESERVOIR=FILE, once for each reservoir, but got {entry}."
-            )
-        file, site = _split(path)
+    for name, path in by_reservoir(entries, "--record" if by_year else "--inflow").items():
+        file, site = split_source(path)
         files[name] = (
             years(reader, path, unit) if by_year else reader.flows(file, unit, site, members=True)
         )

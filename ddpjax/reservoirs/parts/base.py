@@ -100,7 +100,7 @@ class Snapshot:
         self.network, self.parts, self.x, self.p, self.t = network, parts, x, p, t
         self.params, self.multipliers = params, multipliers  # of the balances, once solved
         self.storage = x[: network.size]
-        self.replaced: dict[str, Array] = {}
+        self.replaced: dict[str, Array] = params.get("replaced", {})  # for this step alone
 
     def __getitem__(self, name: str) -> Any:
         """One of the params, at this step if it varies."""
@@ -117,7 +117,7 @@ class Snapshot:
     def at_prices(self, cost: Array) -> "Snapshot":
         """With these costs of the controls, in place of this step's."""
         changed = Snapshot(self.network, self.parts, self.x, self.p, self.t, self.params)
-        changed.replaced = {"cost": cost}
+        changed.replaced = self.replaced | {"cost": cost}
         return changed
 
     def part(self, kind: type[Kind]) -> Kind | None:

@@ -16,7 +16,7 @@ from jax import Array
 from .draft import Control, Draft, Label
 
 Params = dict[str, Any]
-_BY_STEP = "inflow", "cost", "weight", "withdrawn", "asked", "limit", "step", "discount"
+_BY_STEP = "inflow", "cost", "weight", "withdrawn", "asked", "limit", "step", "discount", "is_last"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,9 +62,7 @@ class Network:
             [limit.label for limit in draft.limits],
             rows,
             np.unique(priorities[priorities > 0])[:, None] == priorities[None],
-            frozenset(
-                [*draft.by_step, *_BY_STEP]
-            ),
+            frozenset([*draft.by_step, *_BY_STEP]),
         )
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..studies import limits
 from ..studies.hedge import Hedged, first_decisions, paths
+from ..studies.policy_runs import Runs
 from .measures import fails, named
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -38,12 +39,13 @@ def quantiles(values: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
     return np.quantile(values, QUANTILES, 0, weights=weights, method="inverted_cdf")
 
 
-def fans(hedged: Hedged) -> dict[str, np.ndarray]:
+def fans(hedged: Hedged | Runs) -> dict[str, np.ndarray]:
     """Each result as (quantiles, steps, nodes): over the traces, or after a failure on the tree."""
     if (tried := hedged.tried) is not None:
         return {
             name: quantiles(values, tried.chances) for name, values in tried.steps.columns.items()
         }
+    assert isinstance(hedged, Hedged)
     ways, chances = _scenarios(hedged)
     return {
         name: quantiles(values[ways], chances)
@@ -65,7 +67,7 @@ def of_binding(hedged: Hedged) -> list[dict[str, Any]]:
     return sorted(found, key=lambda entry: -entry["by_step"].sum())
 
 
-def of_breaches(hedged: Hedged) -> list[dict[str, Any]]:
+def of_breaches(hedged: Hedged | Runs) -> list[dict[str, Any]]:
     """The hard limits that some traces break, though the tree keeps them."""
     if (tried := hedged.tried) is None:
         return []
@@ -78,7 +80,7 @@ def of_breaches(hedged: Hedged) -> list[dict[str, Any]]:
     ]
 
 
-def of_shortage(hedged: Hedged) -> list[dict[str, Any]]:
+def of_shortage(hedged: Hedged | Runs) -> list[dict[str, Any]]:
     if (tried := hedged.tried) is None or (table := tried.steps.tables.get("demands")) is None:
         return []
     shortage = table.columns["shortage"]

@@ -9,6 +9,7 @@ from ..river import River
 from ..studies.backtest import Replayed
 from ..studies.hedge import Hedged
 from ..studies.outcome import Results
+from ..studies.policy_runs import Runs
 from . import chances, measures
 
 MOST_PANELS = 24
@@ -29,7 +30,7 @@ _FLOWS = {
     "transferred": _VIOLET,
 }
 _DISPATCH = {"hydropower": WATER, "thermal": "#9c6b4e", "net_import": _GREEN, "shortage": _RED}
-_POLICIES = (WATER, _AMBER, _RED, _VIOLET, _GREEN)
+_POLICIES = (WATER, _AMBER, _RED, _VIOLET, _GREEN, "#9c6b4e", "#222222")
 _INVISIBLE = 1e-6  # of a chart's largest value; an interior point leaves such traces of a zero
 _SHARES = np.linspace(0, 1, 201)
 
@@ -49,9 +50,12 @@ class Chart(NamedTuple):
     lines: list[Line]
     axis: str = "time"  # or "% of steps exceeded", or "iteration"
     log: bool = False
+    x: np.ndarray | None = None  # the points of any other axis
 
 
 def points(river: River, chart: Chart) -> np.ndarray:
+    if chart.x is not None:
+        return chart.x
     if chart.axis == "time":
         return (
             np.arange(river.calendar.steps + 1)
@@ -61,7 +65,7 @@ def points(river: River, chart: Chart) -> np.ndarray:
     return np.arange(len(chart.lines[0].values)) if chart.axis == "iteration" else 100 * _SHARES
 
 
-def _each_step(river: River) -> str:
+def each_step(river: River) -> str:
     return f"{river.units.volume} per {river.calendar.step or 'step'}".strip()
 
 
@@ -129,10 +133,10 @@ def of_plan(results: Results) -> dict[str, list[Chart]]:
         _nodes(river, range(river.network.reservoirs)),
     )
     curves = measures.duration_curves(results, _SHARES)
-    units = {"storage": river.units.volume, "outflow": _each_step(river), "energy": "MWh"}
+    units = {"storage": river.units.volume, "outflow": each_step(river), "energy": "MWh"}
     found = {
         "storage": [_storage(results, *node) for node in lakes],
-        "flows": [Chart(name, _each_step(river), _by_step(series, _FLOWS, i)) for i, name in nodes],
+        "flows": [Chart(name, each_step(river), _by_step(series, _FLOWS, i)) for i, name in nodes],
         "duration": [
             Chart(
                 f"{name}: {key}",
@@ -184,7 +188,7 @@ def _convergence(results: Results) -> list[Chart]:
     ]
 
 
-def of_hedge(hedged: Hedged) -> dict[str, list[Chart]]:
+def of_traces(hedged: Hedged | Runs) -> dict[str, list[Chart]]:
     river, fans = hedged.river, chances.fans(hedged)
 
     def fan(levels: np.ndarray, style: str) -> list[Line]:
@@ -206,7 +210,7 @@ def of_hedge(hedged: Hedged) -> dict[str, list[Chart]]:
     }
     for key in ("release", "inflow"):
         found[key] = [
-            Chart(name, _each_step(river), fan(fans[key][..., i], "steps")) for i, name in lakes
+            Chart(name, each_step(river), fan(fans[key][..., i], "steps")) for i, name in lakes
         ]
     found["shortage"] = [
         Chart(
@@ -241,5 +245,5 @@ def of_backtest(replayed: Replayed) -> dict[str, list[Chart]]:
             Line(policy, colour, "steps", one.steps.columns["shortage"].sum(1))
             for (policy, one), colour in policies
         ]
-        found["shortage"] = [Chart("All demands", _each_step(river), lines)]
+        found["shortage"] = [Chart("All demands", each_step(river), lines)]
     return found

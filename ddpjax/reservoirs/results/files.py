@@ -20,7 +20,11 @@ PLAN_FILES = ("plan.csv", "summary.json", "report.html")
 ENSEMBLE_FILES = ("quantiles.csv", "summary.json")
 HEDGE_FILES = (*ENSEMBLE_FILES, "report.html")
 PARTS_FILE = "parts.csv"
-_RESULT_FILES = {*PLAN_FILES, *HEDGE_FILES, PARTS_FILE}
+POLICY_FILE = "policy.json"
+POLICY_FILES = (POLICY_FILE, "water_values.csv", "summary.json", "report.html")
+CURVE_FILES = ("curve.csv", "summary.json", "report.html")
+# A policy is an input of later runs, so their results never remove it.
+_RESULT_FILES = {*PLAN_FILES, *HEDGE_FILES, *CURVE_FILES, *POLICY_FILES[1:], PARTS_FILE}
 _SCRATCH = ".writing-"
 # How each kind of file begins, if ddpjax wrote it.
 _MARKS = {

@@ -32,20 +32,20 @@ def of_plan(results: Results, summary: dict[str, Any]) -> str:
     }
     solved: dict[str, Any] = {"success": results.success, "optimised": results.solution is not None}
     solved["headline"] = totals.headline(summary)
-    return _page("plan", results.river, summary, tables, charts.of_plan(results), **solved)
+    return page("plan", results.river, summary, tables, charts.of_plan(results), **solved)
 
 
 def of_hedge(hedged: Hedged, summary: dict[str, Any]) -> str:
-    groups = charts.of_hedge(hedged) if hedged.results.success else {}
-    return _page("hedge", hedged.river, summary, totals.of_hedge(summary), groups)
+    groups = charts.of_traces(hedged) if hedged.results.success else {}
+    return page("hedge", hedged.river, summary, totals.of_hedge(summary), groups)
 
 
 def of_backtest(replayed: Replayed, summary: dict[str, Any]) -> str:
     tables = dict(zip(("policies", "demands"), totals.of_policies(summary), strict=True))
-    return _page("backtest", replayed.river, summary, tables, charts.of_backtest(replayed))
+    return page("backtest", replayed.river, summary, tables, charts.of_backtest(replayed))
 
 
-def _page(
+def page(
     template: str,
     river: River,
     summary: dict[str, Any],

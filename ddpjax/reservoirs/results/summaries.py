@@ -29,12 +29,13 @@ KNOWN_WHEN = (
 )
 NO_FUTURE = (
     "Each policy but perfect foresight decides before the step's inflow comes, from the true "
-    "storage and the inflows of earlier years. Prices, demands and limits count as known. Where a "
+    "storage, the inflows of earlier years and any forecast issued before. "
+    " Prices, demands and limits count as known. Where a "
     "plan fails, the standard operating policy stands in for that step."
 )
 
 
-def _header(river: River, note: str) -> dict[str, Any]:
+def header(river: River, note: str) -> dict[str, Any]:
     calendar, units = river.calendar, river.units
     return {
         "format": FORMAT,
@@ -96,7 +97,7 @@ def of_plan(results: Results) -> dict[str, Any]:
         "duration_curves": {"exceeded": list(measures.EXCEEDED), "reservoirs": curves},
         "reservoirs": reservoirs,
     }
-    return plain(_header(river, FORESIGHT) | _outcome(results) | figures | listed)
+    return plain(header(river, FORESIGHT) | _outcome(results) | figures | listed)
 
 
 def of_ensemble(members: Members) -> dict[str, Any]:
@@ -110,7 +111,7 @@ def of_ensemble(members: Members) -> dict[str, Any]:
         "benefit_quantiles": dict(zip(map(str, chances.QUANTILES), levels, strict=True)),
         "traces": traces.to_dict("records"),
     }
-    return plain(_header(members.river, FORESIGHT) | figures)
+    return plain(header(members.river, FORESIGHT) | figures)
 
 
 def of_hedge(hedged: Hedged) -> dict[str, Any]:
@@ -133,7 +134,7 @@ def of_hedge(hedged: Hedged) -> dict[str, Any]:
         "binding_limits": chances.of_binding(hedged) if solved else [],
         "shortages": chances.of_shortage(hedged),
     }
-    return plain(_header(hedged.river, KNOWN_WHEN) | _outcome(hedged.results) | figures)
+    return plain(header(hedged.river, KNOWN_WHEN) | _outcome(hedged.results) | figures)
 
 
 def of_backtest(replayed: Replayed) -> dict[str, Any]:
@@ -161,4 +162,4 @@ def of_backtest(replayed: Replayed) -> dict[str, Any]:
         "risk": settings.risk._asdict(),
         "policies": {name: scores(name, results) for name, results in replayed.policies.items()},
     }
-    return plain(_header(replayed.river, NO_FUTURE) | figures)
+    return plain(header(replayed.river, NO_FUTURE) | figures)

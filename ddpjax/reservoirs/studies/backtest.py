@@ -5,7 +5,7 @@ first decision is applied, and the real inflow comes. Prices, demands and limits
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,17 +14,23 @@ from jax.typing import ArrayLike
 
 import ddpjax
 
-from ..errors import ModelError
+from ..errors import ModelError, suggestion
+from ..inputs.forecasts import Forecasts
 from ..river import River
-from . import hedge, optimum, ranks, simulate, ties
+from . import forecast, hedge, history, optimum, ranks, simulate, ties
 from .hedge import Risk
 from .operation import Orders, build_operator
 from .optimum import quietly_in_float64
 from .outcome import Results
+from .policy import Trained, match_steps, value_water
+from .policy_runs import Decider
 from .reduction import reduced
 
 _HOLDING_REWARD = 1e-5  # in typical prices; it only breaks ties
 _LEAST_YEARS = 2
+
+FORECAST, HEDGING, TRAINED, ON_THE_MEAN = "forecast", "hedging", "policy", "planning on the mean"
+STANDARD, GIVEN, FORESIGHT = "standard operating policy", "given schedule", "perfect foresight"
 
 # From the step and the state to what is done; None where the plan failed.
 Policy = Callable[[int, np.ndarray], Orders | None]
@@ -36,6 +42,9 @@ class Settings(NamedTuple):
     scenarios: int = 20
     risk: Risk = Risk()
     period: int | None = None  # steps in a year, for a model with no calendar
+    only: Sequence[str] | None = None  # the policies to replay; by default all
+    forecasts: Forecasts | None = None  # on the replayed steps
+    trained: Trained | None = None  # by default, one is trained on the steps before the first
 
 
 class Replayed(NamedTuple):
@@ -67,40 +76,92 @@ def backtest(
     """`schedule` has a value for each replayed step."""
     settings.risk.check()
     hedge.check_start(river, "a back-test")
-    settings, whole = _completed(river, settings), river.open_ended()
+    chosen, asked = _choose(settings, schedule is not None), settings
+    settings, whole, said = _completed(river, settings), river.open_ended(), list[str]()
+    plans = {HEDGING, ON_THE_MEAN} & set(chosen)
     with quietly_in_float64():
-        report("valuing the water")
-        past = whole.over(np.arange(settings.first))
-        end_value, price = _water_values(past, options)
-        rows = np.arange(settings.first, river.steps)
-        whole = dataclasses.replace(whole, params=whole.params | {"final_value": end_value})
-        replay = dataclasses.replace(
-            whole.over(rows), calendar=river.calendar.window(rows[0], len(rows))
-        )
+        price = 1.0
+        if plans or "final_value" not in whole.params:
+            report("valuing the water")
+            end_value, price = value_water(whole.over(np.arange(settings.first)), **options)
+            whole = dataclasses.replace(whole, params=whole.params | {"final_value": end_value})
+        replay = history.cut_from(whole, settings.first)
         planner = _Planner(whole, settings, _HOLDING_REWARD * price, price, options)
+        decider = None
+        if {TRAINED, FORECAST} & set(chosen):
+            decider = _train(whole, replay, settings, report, said.append)
+        follower = _Follower(whole, decider, asked, options, [])
         policies: dict[str, Policy] = {
-            "hedging": planner.hedged,
-            "planning on the mean": planner.on_the_mean,
-            "standard operating policy": lambda step, x: None,
+            FORECAST: follower.on_forecast,
+            HEDGING: planner.hedged,
+            TRAINED: follower.on_policy,
+            ON_THE_MEAN: planner.on_the_mean,
+            STANDARD: lambda step, x: None,
         }
         operate, results, fallbacks = build_operator(replay, scheduled=False), {}, {}
-        for name, policy in policies.items():
-            results[name], failed = _replayed(replay, policy, operate, report, name)
-            fallbacks[name] = failed if name in ("hedging", "planning on the mean") else 0
-    if schedule is not None:
-        results["given schedule"] = simulate.score(replay, schedule, {})
-    report("perfect foresight")
-    results["perfect foresight"] = optimum.solve(replay, ddpjax.InteriorPoint(), **options)
+        for name in (name for name in policies if name in chosen):
+            results[name], failed = _replayed(replay, policies[name], operate, report, name)
+            fallbacks[name] = 0 if name == STANDARD else failed
+    if schedule is not None and GIVEN in chosen:
+        results[GIVEN] = simulate.score(replay, schedule, {})
+    if FORESIGHT in chosen:
+        report(FORESIGHT)
+        results[FORESIGHT] = optimum.solve(replay, ddpjax.InteriorPoint(), **options)
+    if stale := follower.stale:
+        said.append(
+            f"No forecast covers {len(stale)} of {replay.steps} steps, first "
+            f"{replay.calendar.label(stale[0])}. The trained policy decides those."
+        )
+    replay = dataclasses.replace(replay, warnings=(*replay.warnings, *said))
     return Replayed(replay, settings, results, fallbacks)
+
+
+def _choose(settings: Settings, has_schedule: bool) -> list[str]:
+    """A name may be any word of a policy's name, if it has no other."""
+    known = [HEDGING, TRAINED, ON_THE_MEAN, STANDARD, FORESIGHT]
+    known += [FORECAST] * (settings.forecasts is not None) + [GIVEN] * has_schedule
+    chosen = []
+    for word in known if settings.only is None else settings.only:
+        found = [word] if word in known else [name for name in known if word in name.split()]
+        if len(found) != 1:
+            advice = "It needs --forecast." if word == FORECAST else suggestion(word, known)
+            raise ModelError(f'there is no policy "{word}" to replay. {advice}')
+        chosen += found
+    if not chosen:
+        raise ModelError("a back-test needs at least one policy to replay.")
+    return chosen
+
+
+def _train(
+    whole: River,
+    replay: River,
+    settings: Settings,
+    report: Callable[[str], None],
+    warn: Callable[[str], None],
+) -> Decider | None:
+    if (trained := settings.trained) is not None:
+        if trained.sees_inflow:
+            raise ModelError(
+                "a back-test decides before the inflow, so train without --sees-inflow."
+            )
+        return Decider(replay, trained, match_steps(replay, trained, warn))
+    record = history.record_before(whole, settings.first, settings.period)
+    try:
+        return history.train_on(
+            replay, record, settings.period, lambda news: report(f"training, {news}"), warn
+        )
+    except ModelError as error:
+        warn(f"No policy could be trained, so the standard one stands in: {error}")
+        return None
 
 
 def _completed(river: River, settings: Settings) -> Settings:
     first = settings.first
     if not 0 < first < river.steps:
         raise ModelError("a back-test must start within the model's period, after its first step.")
-    if (
-        min(settings.scenarios, settings.horizon or 1, settings.period or 1) < 1
-        or 0 in settings[1::3]
+    if min(settings.scenarios, settings.horizon or 1, settings.period or 1) < 1 or 0 in (
+        settings.horizon,
+        settings.period,
     ):
         raise ModelError("the horizon, the scenarios and the period must each be at least 1.")
     starts = earlier_years(river, first, settings.period)
@@ -115,15 +176,36 @@ def _completed(river: River, settings: Settings) -> Settings:
     return settings._replace(horizon=horizon, scenarios=min(settings.scenarios, max(usable - 1, 1)))
 
 
-def _water_values(past: River, options: dict[str, Any]) -> tuple[np.ndarray, float]:
-    """The worth of a unit left in each node, and a typical price; from the past alone."""
-    found = optimum.solve(past, ddpjax.InteriorPoint(), **options)
-    size, price = past.network.size, float(np.abs(past.params["cost"]).max()) or 1.0
-    if not found.success:
-        return past.params.get("final_value", np.zeros(size)), price
-    current = found.steps.columns["water_value"] / np.reshape(past.params.get("discount", 1), (-1, 1))
-    values = np.maximum(current.mean(0), 0) * (np.arange(size) < past.network.reservoirs)
-    return past.params.get("final_value", values), float(values.max()) or price
+@dataclasses.dataclass(frozen=True)
+class _Follower:
+    """The policies that use a trained value function."""
+
+    river: River
+    decider: Decider | None
+    settings: Settings
+    options: dict[str, Any]
+    stale: list[int]  # the replayed steps that no forecast covered
+
+    def on_policy(self, step: int, x: np.ndarray) -> Orders | None:
+        if self.decider is None:
+            return None
+        last = self.river.params["inflow"][step - 1]
+        controls, _, solved = self.decider.decide(
+            step - self.settings.first, x[None], last[None], None
+        )
+        return hedge.first_orders(self.river, controls) if solved[0] else None
+
+    def on_forecast(self, step: int, x: np.ndarray) -> Orders | None:
+        settings, t = self.settings, step - self.settings.first
+        if self.decider is None or settings.forecasts is None:
+            return None
+        if (members := forecast.find_members(self.decider, settings.forecasts, t)) is None:
+            self.stale.append(t)
+            return self.on_policy(step, x)
+        start = self.decider.river.calendar.dated("")[t]
+        leads = (one.inflow.shape[1] for one in settings.forecasts.issues if one.issued < start)
+        shape = settings.horizon or max(leads), settings.scenarios
+        return forecast.decide(self.decider, members, t, x, *shape, settings.risk, **self.options)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -158,16 +240,14 @@ class _Planner:
         likely = -self.price * float(np.abs(traces).mean(0).sum())
         found = hedge.solve_on(window, tree, self.settings.risk, {}, likely, **self.options)
         # Of the spill, what every outcome has is decided now.
-        return self._decision(found.controls[tree.parent < 0].min(0)) if found.success else None
+        first = found.controls[tree.parent < 0].min(0, keepdims=True)
+        return hedge.first_orders(window, first) if found.success else None
 
     def on_the_mean(self, step: int, x: np.ndarray) -> Orders | None:
         rows, traces = self._ahead(step)
         window = self._window(rows, traces.mean(0), x)
         found = ranks.solve(window, window.problem, **self.options)
-        return self._decision(np.asarray(found.controls)[0]) if found.success else None
-
-    def _decision(self, controls: np.ndarray) -> Orders:
-        return hedge.first_orders(self.river, controls[None])
+        return hedge.first_orders(window, np.asarray(found.controls)[:1]) if found.success else None
 
 
 def _replayed(

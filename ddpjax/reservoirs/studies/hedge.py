@@ -66,9 +66,9 @@ def first_decisions(river: River) -> np.ndarray:
 
 
 def first_orders(river: River, controls: np.ndarray) -> Orders:
-    """What a plan's first step binds its operator to. `controls` has a leading axis of one."""
+    """What a plan's first step binds its operator to. `controls` has a leading axis."""
     network, early = river.network, first_decisions(river)
-    outflow, planned, _ = orders = Orders.none(river, 1)
+    outflow, planned, _ = orders = Orders.none(river, len(controls))
     outflow[:, : network.reservoirs] = (controls @ network.summed("release", "spill").T)[
         :, : network.reservoirs
     ]
@@ -196,7 +196,13 @@ def check_start(river: River, study: str) -> None:
 
 
 def hedge(
-    river: River, traces: Traces, scenarios: int, risk: Risk, outcomes: Sequence[int] | None, **options: Any
+    river: River,
+    traces: Traces,
+    scenarios: int,
+    risk: Risk,
+    outcomes: Sequence[int] | None,
+    power: int = 1,
+    **options: Any,
 ) -> Hedged:
     """With `outcomes`, each step draws afresh from that many of the traces' values."""
     risk.check()
@@ -204,7 +210,7 @@ def hedge(
     if scenarios < 1 or not np.isfinite(traces.inflow).all():
         raise ModelError("a hedged plan needs at least one scenario, and traces with no gaps.")
     if outcomes is None:
-        found = reduced(traces.inflow, scenarios, traces.chances)
+        found = reduced(traces.inflow, scenarios, traces.chances, power)
     else:
         width = len(river.initial_state) + len(river.network.controls)
         found = draw_afresh(traces.inflow, outcomes, traces.chances, width)

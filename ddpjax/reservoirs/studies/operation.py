@@ -6,7 +6,6 @@ the misses, so there is always an answer, and it does not depend on the order of
 """
 
 import enum
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -93,23 +92,22 @@ def build_operator(river: River, scheduled: bool) -> Callable[..., tuple[np.ndar
     """A function `(start, inflow, orders, first step) -> states, controls`, for a run of steps.
 
     `inflow` is that of all the river's steps, and the run is as long as the `orders`. Both may have
-    a leading axis of traces.
+    a leading axis of traces, and then so may the start.
     """
 
     @compiled
     def run(params: Any, start: Any, inflow: Any, orders: Orders, first: Any) -> Any:
-        def follow(trace: tuple[Array, Orders]) -> Any:
+        def follow(trace: tuple[Array, Orders, Array]) -> Any:
             def step(x: Array, now: tuple[Array, Orders]) -> tuple[Array, Any]:
                 reached, p = _operate(river, scheduled, params | {"inflow": trace[0]}, x, *now)
                 return reached, (reached, p)
 
             steps = first + jnp.arange(len(trace[1].outflow))
-            reached, controls = lax.scan(step, start, (steps, trace[1]))[1]
-            return jnp.vstack([start, reached]), controls
+            reached, controls = lax.scan(step, trace[2], (steps, trace[1]))[1]
+            return jnp.vstack([trace[2], reached]), controls
 
-        return (follow if inflow.ndim == 2 else functools.partial(lax.map, follow))(
-            (inflow, orders)
-        )
+        given = inflow, orders, jnp.broadcast_to(start, (*inflow.shape[:-2], start.shape[-1]))
+        return follow(given) if inflow.ndim == 2 else lax.map(follow, given)
 
     def operate(start: np.ndarray, inflow: np.ndarray, orders: Orders, first: int = 0) -> Any:
         with jax.enable_x64(True), mode.python_flow():

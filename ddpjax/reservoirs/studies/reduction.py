@@ -34,8 +34,13 @@ def widths(steps: int, scenarios: int) -> np.ndarray:
     return np.ceil(scenarios * np.sqrt(np.arange(1, steps + 1) / steps) - 1e-9).astype(int)
 
 
-def reduced(inflow: np.ndarray, scenarios: int, weights: np.ndarray | None = None) -> Reduced:
-    """Of traces (traces, steps, reservoirs), equally likely unless they have `weights`."""
+def reduced(
+    inflow: np.ndarray, scenarios: int, weights: np.ndarray | None = None, power: int = 1
+) -> Reduced:
+    """Of traces (traces, steps, reservoirs), equally likely unless they have `weights`.
+
+    Distances count to this `power`.
+    """
     count, steps, _ = inflow.shape
     # Equal weights become exactly 1, so that rounding breaks no tie otherwise than with none.
     chances = np.ones(count) if weights is None else weights / weights.max()
@@ -44,7 +49,7 @@ def reduced(inflow: np.ndarray, scenarios: int, weights: np.ndarray | None = Non
     members: list[np.ndarray] = []
     for step, width in enumerate(widths(steps, min(scenarios, count))):
         measured = [_measure(bundle, inflow[:, : step + 1], most) for bundle in bundles]
-        groups = _split(measured, [chances[bundle.traces] for bundle in bundles], width)
+        groups = _split(measured, [chances[bundle.traces] for bundle in bundles], width, power)
         children = []
         for (node, traces, _), (candidates, distances), group in zip(
             bundles, measured, groups, strict=True
@@ -77,10 +82,10 @@ def _measure(bundle: _Bundle, so_far: np.ndarray, most: int) -> tuple[np.ndarray
 
 
 def _split(
-    measured: list[tuple[np.ndarray, np.ndarray]], chances: list[np.ndarray], total: int
+    measured: list[tuple[np.ndarray, np.ndarray]], chances: list[np.ndarray], total: int, power: int
 ) -> list[np.ndarray]:
     """For each bundle, each trace's representative. Each new one lowers the distances most."""
-    distances = [own for _, own in measured]
+    distances = [own if power == 1 else own**power for _, own in measured]
     chosen = [
         [int((own @ weights).argmin())] for own, weights in zip(distances, chances, strict=True)
     ]

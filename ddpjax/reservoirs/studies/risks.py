@@ -35,9 +35,13 @@ def try_on_traces(river: River, traces: Traces, tree: Reduced, plan: Results) ->
     is_first = np.broadcast_to(np.arange(river.steps) == 0, nodes.shape)
     orders = Orders(outflow, controls, is_first)
     operate = build_operator(river, scheduled=False)
-    states, controls = operate(river.initial_state, traces.inflow, orders)
+    tried = assess(river, traces, *operate(river.initial_state, traces.inflow, orders))
+    tried.steps.columns["water_value"] = plan.steps.columns["water_value"][nodes]
+    return tried
+
+
+def assess(river: River, traces: Traces, states: np.ndarray, controls: np.ndarray) -> Tried:
     steps = evaluate(river, traces.inflow, states[:, :-1], controls, None)
-    steps.columns["water_value"] = plan.steps.columns["water_value"][nodes]
     ends = [sum(river.end_costs(x, river.params).values()) for x in states[:, -1]]
     costs = sum(values.sum(1) for values in steps.costs.values())
     return Tried(traces.chances, states, controls, steps, -(costs + np.array(ends, float)))

@@ -93,7 +93,9 @@ class Bus(Part):
         shortages = [_shortages(draft, *pair) for pair in zip(buses, loads, strict=True)]
         groups = {
             "buses": [own[0] for own in shortages],
-            "plants": [_plant(draft, bus, one) for bus in buses for one in _list_plants(draft, bus)],
+            "plants": [
+                _plant(draft, bus, one) for bus in buses for one in _list_plants(draft, bus)
+            ],
             "lines": [_line(draft, line) for line in lines],
         }
         draft.by_step["load"] = np.stack(loads, 1)

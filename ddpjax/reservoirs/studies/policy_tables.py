@@ -1,0 +1,41 @@
+"""What an operator reads of a policy: water value and release, by season and storage."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .policy_runs import Decider, Runs
+
+LEVELS = 11  # of storage, from the least to the most
+_MOST_SEASONS = 12
+
+
+class Curves(NamedTuple):
+    """Each is (steps, reservoirs, levels). The other reservoirs are at their mean for that step."""
+
+    steps: np.ndarray
+    storage: np.ndarray  # at the step's start
+    water_value: np.ndarray
+    release: np.ndarray  # under mean inflows; NaN where the step has no solution
+
+
+def tabulate(decider: Decider, runs: Runs) -> Curves:
+    """For the first year."""
+    river, trained = decider.river, decider.trained
+    lakes, span = river.network.reservoirs, min(river.steps, trained.seasons.count)
+    steps = np.unique(np.linspace(0, span, _MOST_SEASONS, endpoint=False).astype(int))
+    visited, remembered = runs.tried.states, trained.inflows.sites[trained.inflows.remembered]
+    seen = visited.min((0, 1)), visited.max((0, 1))
+    found = []
+    for t in steps:
+        bounds = river.open_ended().state_bounds[:, max(t - 1, 0)]
+        storage = np.linspace(*np.where(np.isfinite(bounds), bounds, seen)[:, :lakes], LEVELS).T
+        states, own = np.tile(visited[:, t].mean(0), (lakes, LEVELS, 1)), np.arange(lakes)
+        states[own, :, own] = storage
+        states = states.reshape(lakes * LEVELS, -1)
+        last, now = (np.tile(decider.mean_inflow(step), (len(states), 1)) for step in (t - 1, t))
+        slopes = trained.values.at(decider.rows[t]).evaluate(np.c_[states, last[:, remembered]])[1]
+        controls, _, solved = decider.decide(t, states, last, now if trained.sees_inflow else None)
+        both = -slopes, np.where(solved[:, None], controls, np.nan)
+        found.append([storage, *(one.reshape(lakes, LEVELS, -1)[own, :, own] for one in both)])
+    return Curves(steps, *np.swapaxes(found, 0, 1))
