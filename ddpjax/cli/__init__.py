@@ -7,7 +7,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 
@@ -22,26 +22,26 @@ __all__ = ["main"]
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
-    from . import commands  # noqa: F401 (It is slow to import, so that is still start-up.)
+    from .commands import COMMANDS  # It is slow to import, so that is still start-up.
 
     _startup.end()
     try:
         with interrupts.remembered():
-            return _carry_out(options)
+            return _carry_out(COMMANDS[options.command], options)
     except KeyboardInterrupt:
         return _startup.INTERRUPTED
 
 
-def _carry_out(options: argparse.Namespace) -> int:
+def _carry_out(command: Callable[[argparse.Namespace], int], options: argparse.Namespace) -> int:
     from ..reservoirs import ModelError, ModelWarning
-    from . import cache, commands
+    from . import cache
 
     try:
         with warnings.catch_warnings(), cache.in_use():
             # The commands print these themselves, without Python's file and line.
             warnings.simplefilter("ignore", ModelWarning)
             warnings.simplefilter("ignore", ddpjax.SolveWarning)
-            return commands.COMMANDS[options.command](options)
+            return command(options)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

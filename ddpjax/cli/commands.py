@@ -20,11 +20,12 @@ from ..reservoirs.inputs import traces
 from ..reservoirs.inputs.dating.calendar import Calendar
 from ..reservoirs.inputs.seasons import read_record
 from ..reservoirs.inputs.series import Reader
-from ..reservoirs.results import files, policies, reading, remarks, totals
+from ..reservoirs.results import curves, files, policies, reading, remarks, totals
 from ..reservoirs.results.summaries import FORESIGHT
 from ..reservoirs.results.totals import number
 from ..reservoirs.studies.simulate import columns
 from . import runtime
+from .changes import read_changes
 
 
 def solve(options: Namespace) -> int:
@@ -218,8 +219,32 @@ def backtest(options: Namespace) -> int:
     )
 
 
+def firm_yield(options: Namespace) -> int:
+    model = _prepare(options, files.CURVE_FILES)
+    asked = {
+        name: getattr(options, name) for name in ("reliability", "scale", "curve", "reservoir")
+    }
+    with _running("Finding the yield"):
+        result = model.firm_yield(options.demand, **asked)
+    return _finish(options, result, _describe_curve(model, result.summary()))
+
+
+def sweep(options: Namespace) -> int:
+    model, changes = _prepare(options, files.CURVE_FILES), read_changes(options.set)
+    axes = options.trade_off and [name.strip() for name in options.trade_off.split(",")]
+    # A list of one is a sweep too, unless something else varies.
+    lists = {key: values for key, values in changes.items() if len(values) > 1} or (
+        {} if axes else changes
+    )
+    with _running("Sweeping") as show:
+        result = model.sweep(
+            lists, trade_off=axes, progress=show, max_iterations=options.max_iterations
+        )
+    return _finish(options, result, _describe_curve(model, result.summary()))
+
+
 def check(options: Namespace) -> int:
-    model = _load(options.model)
+    model = _load(options)
     river = model.river
     calendar, inflow, unit = river.calendar, river.params["inflow"], river.units.volume
     span = f", {calendar.label(0)} to {calendar.label(calendar.steps - 1)}" if calendar.step else ""
@@ -300,8 +325,17 @@ def _describe_policy(model: Model, summary: dict[str, Any]) -> list[str]:
     return [f"{model.name}: {policies.headline(summary)}", *tables, "", summary["note"]]
 
 
-def _load(source: str) -> Model:
-    model = reservoirs.load(source)
+def _describe_curve(model: Model, summary: dict[str, Any]) -> list[str]:
+    first, *more = curves.describe(summary)
+    return [f"{model.name}: {first}", *more, *_table(curves.tabulate(summary)), "", summary["note"]]
+
+
+def _load(options: Namespace) -> Model:
+    changes = read_changes(options.set)
+    fixed = {key: values[0] for key, values in changes.items() if len(values) == 1}
+    if options.command != "sweep" and (lists := changes.keys() - fixed.keys()):
+        raise ModelError(f"--set {min(lists)} has several values, which need `ddpjax sweep`.")
+    model = reservoirs.load(options.model, fixed)
     for text in model.warnings:
         _warn(text)
     return model
@@ -311,7 +345,7 @@ def _prepare(options: Namespace, names: tuple[str, ...]) -> Model:
     """Whatever can be refused is refused before the solve."""
     if options.out is not None:
         files.check_free(options.out, names, options.force)
-    return _load(options.model)
+    return _load(options)
 
 
 @contextlib.contextmanager
@@ -411,18 +445,5 @@ def _finish(options: Namespace, result: Any, lines: list[str]) -> int:
     return 0 if isinstance(result, Policy) or result.success else 1
 
 
-COMMANDS = {
-    function.__name__: function
-    for function in (
-        solve,
-        simulate,
-        ensemble,
-        hedge,
-        policy,
-        backtest,
-        check,
-        init,
-        models,
-        schema,
-    )
-}
+_NAMED = solve, simulate, ensemble, hedge, policy, backtest, sweep, check, init, models, schema
+COMMANDS = {function.__name__: function for function in _NAMED} | {"yield": firm_yield}

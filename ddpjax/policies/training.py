@@ -172,7 +172,7 @@ class Trainer:
         self.progress = Progress(0, 0, 0, 0, None)
         start = policy.problem.initial_state
         self.starts = np.array(Layout.of(start).flatten(start, float))[None]
-        self.n = self.starts.shape[1]
+        self.n, self.extremes = self.starts.shape[1], self.starts
         # Those of the state before each step. The first is given, so it borrows the next one's.
         bounds = np.asarray(policy.state_bounds(), float)
         self.bounds = np.concatenate(
@@ -259,6 +259,7 @@ class Trainer:
     def _simulate(self, count: int) -> np.ndarray:
         """(steps + 1, count, n). A path whose solve fails stays where it is."""
         paths, chances = [self.starts[np.arange(count) % len(self.starts)]], self.policy.chances
+        possible = [paths[0]]
         for t in range(self.steps):
             seen, outcome = None, np.zeros(count, int)
             if chances is None:
@@ -266,11 +267,20 @@ class Trainer:
             else:
                 outcome = self.random.choice(chances.shape[1], count, p=chances[t])
             found = self.solve(paths[-1], t, seen, self.values[t + 1])
+            possible.append(found.next_states[found.success].reshape(-1, self.n))
             reached = found.next_states[np.arange(count), outcome]
             paths.append(np.where(found.success[:, None], reached, paths[-1]))
         if self.policy.periodic:
             self.starts, paths[0] = paths[-1], paths[0 if self.progress.passes else -1]
+        self.extremes = self._draw_extremes(np.concatenate(possible), count)
         return np.array(paths)
+
+    def _draw_extremes(self, possible: np.ndarray, count: int) -> np.ndarray:
+        """Paths seldom meet a flood, but its cost must be known where one outcome leads there."""
+        apart = (possible - possible.mean(0)) / np.maximum(possible.std(0), np.finfo(float).eps)
+        is_open = ~np.isfinite(self.bounds).all((0, 1))
+        weights = 1 + (apart[:, is_open] ** 2).sum(1)
+        return self.random.choice(possible, self.steps * count, p=weights / weights.sum())
 
     def _choose_points(self, visited: np.ndarray, spread: np.ndarray, t: int) -> np.ndarray:
         (low, high), shape = self.bounds[:, t], visited.shape
@@ -281,8 +291,11 @@ class Trainer:
         anywhere = (self.random.uniform(size=(len(visited), 1)) < share) & enclosed
         strata = self.random.permuted(np.indices(shape)[0], axis=0)
         within = np.where(enclosed, low, 0) + width * (strata + 0.5) / len(visited)
+        is_rare = self.random.uniform(size=(len(visited), 1)) < TRAINING.exploring
+        rare = self.random.choice(self.extremes, len(visited))
         own = np.where(visited.std(0) > TRAINING.inside * spread, visited.std(0), spread)
         near = visited + TRAINING.jitter * own * self.random.normal(size=shape)
+        near = np.where(is_rare & ~enclosed, rare, near)
         margin = TRAINING.inside * np.where(enclosed, width, spread)
         return np.clip(np.where(anywhere, within, near), low + margin, high - margin)
 

@@ -2,6 +2,7 @@
 
 from . import physics
 from .catalogue import bundled
+from .curves import FirmYield, Sweep
 from .errors import ModelError, ModelWarning
 from .model import Model, load, solve_traces
 from .plan import Backtest, Ensemble, Hedge, Plan
@@ -12,6 +13,7 @@ from .river import Step
 __all__ = [
     "Backtest",
     "Ensemble",
+    "FirmYield",
     "Hedge",
     "Model",
     "ModelError",
@@ -20,6 +22,7 @@ __all__ = [
     "Policy",
     "Simulation",
     "Step",
+    "Sweep",
     "bundled",
     "load",
     "load_policy",

@@ -11,6 +11,7 @@ import pydantic
 from pydantic import BeforeValidator, Field
 
 from .errors import ModelError, suggestion
+from .inputs.changes import Changes, apply_changes
 from .inputs.files import decode, read_bytes
 from .inputs.sections import Name, Quantity, Section, Series, Time, Units, with_short_forms
 from .parts.base import Part
@@ -84,7 +85,9 @@ def json_schema() -> dict[str, Any]:
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
 
 
-def read(path: Path, warn: Callable[[str], None] | None = None) -> Any:
+def read(
+    path: Path, warn: Callable[[str], None] | None = None, changes: Changes | None = None
+) -> Any:
     text = decode(read_bytes(path, _MEGABYTES), path.name, warn=warn)
     try:
         raw = tomllib.loads(text)
@@ -97,6 +100,7 @@ def read(path: Path, warn: Callable[[str], None] | None = None) -> Any:
             f"{path.name} has format = {raw['format']}, but this ddpjax reads format {FORMAT}. "
             "Upgrade ddpjax if the file comes from a later version."
         )
+    apply_changes(raw, changes or {})
     try:
         return _schema().model_validate(raw)
     except pydantic.ValidationError as error:

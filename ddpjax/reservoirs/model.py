@@ -16,21 +16,25 @@ import ddpjax
 
 from ..execution import interrupts
 from .catalogue import locate
+from .curves import FirmYield, Sweep
 from .errors import ModelError, ModelWarning, suggestion
 from .inputs.forecasts import Archive, Forecasts, read_forecasts
 from .inputs.series import Reader
 from .plan import Backtest, Ensemble, Hedge, Plan
 from .policy import Policy, Simulation
+from .results import curves
 from .river import River, Term, read
 from .studies import (
     backtest,
     ensemble,
+    firm_yield,
     hedge,
     inflows,
     optimum,
     policy_runs,
     policy_tables,
     simulate,
+    sweep,
 )
 from .studies import forecast as forecasts
 from .studies import policy as policies
@@ -38,18 +42,20 @@ from .studies.optimum import quietly_in_float64
 from .studies.outcome import Results
 
 
-def load(source: str | os.PathLike[str]) -> "Model":
+def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> "Model":
     """Read a model folder, a TOML file or a bundled model. Raises `ModelError` on bad input.
+
+    `changes` replace values of the file, as in `{"upper.storage.max": "20 hm3"}`.
 
     Examples:
         >>> from ddpjax import reservoirs
         >>> reservoirs.load("four-reservoir-1").names
         ['r1', 'r2', 'r3', 'r4']
     """
-    river = read(locate(source))
+    river = read(path := locate(source), changes)
     for doubt in river.warnings:
         warnings.warn(doubt, ModelWarning, stacklevel=2)
-    return Model(river.name, river.warnings, river)
+    return Model(river.name, river.warnings, river, (path.absolute(), dict(changes or {})))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,6 +70,7 @@ class Model:
     name: str
     warnings: tuple[str, ...]
     river: River = dataclasses.field(repr=False)  # internal, and may change in any release
+    _source: tuple[Path, dict[str, Any]] | None = dataclasses.field(default=None, repr=False)
 
     @property
     def names(self) -> list[str]:
@@ -347,6 +354,76 @@ class Model:
         kept = tuple(text for text in self.warnings if "has no end storage" not in text)
         river = policies.with_water_left(self.river, policy.trained, row)
         return Model(self.name, (*kept, *said), dataclasses.replace(river, warnings=(*kept, *said)))
+
+    def firm_yield(
+        self,
+        demand: str,
+        *,
+        reliability: float | None = None,
+        scale: float | None = None,
+        curve: bool = False,
+        reservoir: str | None = None,
+    ) -> FirmYield:
+        """The largest multiple of a demand that is never short, while the others are met.
+
+        Args:
+            demand: its name, or "reservoir.name".
+            reliability: also find the multiple that is met in this share of the steps.
+            scale: also find the storage that this multiple needs.
+            curve: also find the yield of each of several storages.
+            reservoir: whose storage varies; by default that of all, in proportion.
+        """
+        with quietly_in_float64():
+            found = firm_yield.find_yield(self.river, demand, reliability, scale, curve, reservoir)
+        _warn_of(found.warnings)
+        if np.isnan(found.firm.scale):
+            warnings.warn(found.firm.message, ddpjax.SolveWarning, stacklevel=2)
+        return FirmYield(self.river, curves.summarise_yield(found), found.firm.states)
+
+    def sweep(
+        self,
+        values: Mapping[str, Sequence[Any]] | None = None,
+        *,
+        trade_off: Sequence[str] | None = None,
+        progress: Callable[[str], None] | None = None,
+        **options: Any,
+    ) -> Sweep:
+        """The optimum for every combination of these values. A run that fails is marked.
+
+        Args:
+            values: by key, as in `{"upper.storage.max": [10, 20, 80]}`.
+            trade_off: two outcomes to plot, of "shortage", "energy" and "spill". With no `values`,
+                their frontier is traced.
+            progress: called with a few words at each run.
+            **options: passed to `ddpjax.solve`.
+        """
+        parsed, own = dict[Any, Any](), self.river
+
+        def read_changed(changes: Mapping[str, Any]) -> River:
+            if self._source is None:
+                raise ModelError(
+                    "a model with a policy's end value cannot be read again for a sweep."
+                )
+            river = read(self._source[0], self._source[1] | dict(changes), parsed)
+            return dataclasses.replace(river, own_losses=own.own_losses, own_limits=own.own_limits)
+
+        lists = {
+            key: np.asarray(one, object).ravel().tolist() for key, one in (values or {}).items()
+        }
+        with quietly_in_float64():
+            if trade_off is not None and not lists:
+                found = sweep.trace_frontier(own, trade_off, progress or _say_nothing, **options)
+            else:
+                found = sweep.sweep(
+                    own, read_changed, lists, trade_off, progress or _say_nothing, **options
+                )
+        _warn_of(found.warnings)
+        result = Sweep(own, curves.summarise_sweep(found))
+        if not result.success:
+            warnings.warn(
+                " ".join(curves.describe(result.summary())), ddpjax.SolveWarning, stacklevel=2
+            )
+        return result
 
     def _plan(self, results: Results) -> Plan:
         return Plan(

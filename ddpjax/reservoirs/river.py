@@ -14,6 +14,7 @@ import ddpjax
 
 from . import document
 from .errors import ModelError, suggestion
+from .inputs.changes import Changes
 from .inputs.dating.calendar import Calendar
 from .inputs.discount import read_discount, weigh_steps
 from .inputs.series import Note, Reader
@@ -217,10 +218,16 @@ class River:
         )
 
 
-def read(path: Path) -> River:
+def read(path: Path, changes: Changes | None = None, parsed: dict[Any, Any] | None = None) -> River:
+    """`parsed` keeps the data files, for a caller that reads the model again and again."""
     doubts: list[str] = []
-    stated = document.read(path, doubts.append)
-    reader = Reader(path.parent, Calendar.of(stated.time), Units(stated.units))
+    stated = document.read(path, doubts.append, changes)
+    reader = Reader(
+        path.parent,
+        Calendar.of(stated.time),
+        Units(stated.units),
+        sources={} if parsed is None else parsed,
+    )
     draft = Draft(stated, reader)
     inflow = np.stack([draft.series(i, "inflow", Kind.FLOW) for i in range(len(draft.nodes))], 1)
     parts = tuple(part for kind in registry.PARTS if (part := kind.declare(draft)) is not None)

@@ -17,7 +17,7 @@ def _not_nan(value: Any) -> Any:
     return value
 
 
-def _quantity(value: Any) -> Any:
+def as_series(value: Any) -> Any:
     """A number, a list and a text such as "8600 cfs" are short forms of the table."""
     if isinstance(value, list):
         return {"values": value}
@@ -94,7 +94,7 @@ class Series(Section):
         return self
 
 
-Quantity = Annotated[Series, BeforeValidator(_quantity)]
+Quantity = Annotated[Series, BeforeValidator(as_series)]
 
 
 class Time(Section):

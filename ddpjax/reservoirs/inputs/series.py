@@ -45,7 +45,7 @@ class Reader:
     notes: list[Note] = dataclasses.field(default_factory=list)
     _currencies: list[str] = dataclasses.field(default_factory=list)
     _subject: str = ""
-    _sources: dict[tuple[str | None, ...], Source] = dataclasses.field(default_factory=dict)
+    sources: dict[tuple[str | None, ...], Source] = dataclasses.field(default_factory=dict)
 
     @property
     def currency(self) -> str:
@@ -224,12 +224,12 @@ class Reader:
             spec.encoding,
             spec.column if not (spec.column or "").isascii() else None,
         )
-        if identity not in self._sources:
+        if identity not in self.sources:
             path = self.folder / (spec.file or "").replace("\\", "/")
-            self._sources[identity] = Source(
+            self.sources[identity] = Source(
                 path, spec.sheet, spec.encoding, spec.column, self.warnings.append
             )
-        return self._sources[identity]
+        return self.sources[identity]
 
     def _request(self, spec: Series, calendar: Calendar | None) -> Request:
         source, marks = self._source(spec), np.array(spec.missing, object).flat

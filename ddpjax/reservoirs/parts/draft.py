@@ -16,6 +16,8 @@ from ..inputs.units import Kind
 MOST_STATES = 1000
 _MOST_WORK = 1e9  # steps × (states + controls)², which memory grows with
 
+Shares = dict[int, float]  # by state
+
 
 class Label(NamedTuple):
     """A control, a limit or a state: its key in the model file, and whose it is."""
@@ -96,7 +98,8 @@ class Draft:
         self.carried = {(i, i): 1.0 for i in range(size)}  # (to, from): the share that goes on
         self.storage_bounds = np.zeros((2, self.steps, size))
         self.storage_keys = np.full((2, self.steps, size), None, object)  # behind each bound
-        self.outlets = list(self.downstream)  # the state that each node's outflow enters
+        # The states that each node's outflow enters.
+        self.outlets: list[Shares] = [{} if to is None else {to: 1.0} for to in self.downstream]
         self.storage_at_level: dict[int, Callable[[np.ndarray], np.ndarray]] = {}
 
     def spec(self, i: int, key: str) -> Any:

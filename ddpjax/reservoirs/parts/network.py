@@ -92,8 +92,8 @@ class Network:
         """(nodes, states): where the water in transit is bound."""
         found = np.zeros((self.size, len(self.is_water)))
         if self.carry is not None:
-            arrived = np.linalg.matrix_power(self.carry, len(self.carry))
-            found[:, self.size :] = arrived[: self.size, self.size :]
+            arriving, staying = np.split(self.carry[:, self.size :], [self.size])
+            found[:, self.size :] = arriving @ np.linalg.inv(np.eye(len(staying)) - staying)
         return found
 
     def summed(self, *keys: str) -> np.ndarray:

@@ -223,6 +223,17 @@ def of_traces(hedged: Hedged | Runs) -> dict[str, list[Chart]]:
     return found
 
 
+def of_storage(river: River, states: np.ndarray) -> list[Chart]:
+    return [
+        Chart(
+            name,
+            river.units.volume,
+            [*_limits(river, i), Line("storage", WATER, "line", states[:, i])],
+        )
+        for i, name in _nodes(river, range(river.network.reservoirs))
+    ]
+
+
 def of_backtest(replayed: Replayed) -> dict[str, list[Chart]]:
     river, lakes = replayed.river, _nodes(replayed.river, range(replayed.river.network.reservoirs))
     policies = list(zip(replayed.policies.items(), _POLICIES, strict=False))

@@ -28,7 +28,7 @@ _RESULT_FILES = {*PLAN_FILES, *HEDGE_FILES, *CURVE_FILES, *POLICY_FILES[1:], PAR
 _SCRATCH = ".writing-"
 # How each kind of file begins, if ddpjax wrote it.
 _MARKS = {
-    ".csv": re.compile(rb"\Astep,[^\n]*,format\n"),
+    ".csv": re.compile(rb"\A(step|run),[^\n]*,format\n"),
     ".json": re.compile(rb'\A\{"format": \d+, "ddpjax":'),
     ".html": re.compile(rb'<meta name="ddpjax-format"'),
 }
@@ -59,13 +59,17 @@ def as_json(summary: dict[str, Any]) -> str:
 
 def as_csv(frame: pd.DataFrame) -> str:
     safe = {
-        column: frame[column].map(
-            {text: _FORMULA.sub("'", text) for text in frame[column].unique()}
-        )
-        for column in ("reservoir", "name", "unit")
-        if column in frame
+        column: frame[column].map({cell: _as_text(cell) for cell in frame[column].unique()})
+        for column in frame
+        # A sweep's columns are the user's keys, which have dots.
+        if column in ("reservoir", "name", "unit") or "." in column
     }
-    return frame.assign(**safe, format=FORMAT).to_csv(index=False, lineterminator="\n")
+    frame = frame.assign(**safe, format=FORMAT).rename(columns=_as_text)
+    return frame.to_csv(index=False, lineterminator="\n")
+
+
+def _as_text(cell: Any) -> Any:
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
 def check_free(folder: str | os.PathLike[str], names: Iterable[str], force: bool) -> None:

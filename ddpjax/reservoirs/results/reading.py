@@ -19,11 +19,14 @@ from ..inputs.dating.calendar import Calendar
 from ..inputs.files import read_bytes
 from ..inputs.sections import Time
 from ..river import River
-from .files import ENSEMBLE_FILES, FORMAT, PLAN_FILES
+from .files import CURVE_FILES, ENSEMBLE_FILES, FORMAT, PLAN_FILES, POLICY_FILES
 
 _MEGABYTES = 10_000
 _TEXT_COLUMNS = "date reservoir status policy volume_unit level_unit energy_unit".split()
 _KEY_COLUMNS = {"step", "reservoir", "format"}
+
+
+_OTHER_TABLES = {"policy": POLICY_FILES[1], "yield": CURVE_FILES[0], "sweep": CURVE_FILES[0]}
 
 
 def read_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.DataFrame]:
@@ -38,6 +41,16 @@ def read_results(folder: str | os.PathLike[str]) -> tuple[dict[str, Any], pd.Dat
         raise ModelError(
             f"{folder} has format {version}, but this ddpjax reads {FORMAT}. Upgrade it."
         )
+    if name := _OTHER_TABLES.get(str(summary.get("study"))):
+        try:
+            table = pd.read_csv(
+                io.BytesIO(read_bytes(path.with_name(name), _MEGABYTES)), dtype={"reservoir": str}
+            )
+            return summary, table.drop(columns="format").replace(
+                {"reservoir": {"^'": ""}}, regex=True
+            )
+        except (ValueError, KeyError):
+            raise ModelError(f"{path.with_name(name)} is missing, or has been edited.") from None
     path = path.with_name((ENSEMBLE_FILES if "traces" in summary else PLAN_FILES)[0])
     frame = _as_written(path)
     if frame is None:

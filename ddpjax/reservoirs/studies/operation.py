@@ -5,6 +5,7 @@ the same parts as a plan. Every limit and order in it is a row that may be misse
 the misses, so there is always an answer, and it does not depend on the order of the file.
 """
 
+import dataclasses
 import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -92,14 +93,16 @@ def build_operator(river: River, scheduled: bool) -> Callable[..., tuple[np.ndar
     """A function `(start, inflow, orders, first step) -> states, controls`, for a run of steps.
 
     `inflow` is that of all the river's steps, and the run is as long as the `orders`. Both may have
-    a leading axis of traces, and then so may the start.
+    a leading axis of traces, and then so may the start. A river `like` this one lends its numbers.
     """
 
     @compiled
-    def run(params: Any, start: Any, inflow: Any, orders: Orders, first: Any) -> Any:
+    def run(params: Any, bounds: Any, start: Any, inflow: Any, orders: Orders, first: Any) -> Any:
+        limited = dataclasses.replace(river, control_bounds=bounds[0], state_bounds=bounds[1])
+
         def follow(trace: tuple[Array, Orders, Array]) -> Any:
             def step(x: Array, now: tuple[Array, Orders]) -> tuple[Array, Any]:
-                reached, p = _operate(river, scheduled, params | {"inflow": trace[0]}, x, *now)
+                reached, p = _operate(limited, scheduled, params | {"inflow": trace[0]}, x, *now)
                 return reached, (reached, p)
 
             steps = first + jnp.arange(len(trace[1].outflow))
@@ -109,9 +112,20 @@ def build_operator(river: River, scheduled: bool) -> Callable[..., tuple[np.ndar
         given = inflow, orders, jnp.broadcast_to(start, (*inflow.shape[:-2], start.shape[-1]))
         return follow(given) if inflow.ndim == 2 else lax.map(follow, given)
 
-    def operate(start: np.ndarray, inflow: np.ndarray, orders: Orders, first: int = 0) -> Any:
+    def operate(
+        start: np.ndarray, inflow: np.ndarray, orders: Orders, first: int = 0, like: River = river
+    ) -> Any:
         with jax.enable_x64(True), mode.python_flow():
-            return jax.device_get(run(river.params, start, inflow, orders, np.int64(first)))
+            return jax.device_get(
+                run(
+                    like.params,
+                    (like.control_bounds, like.state_bounds),
+                    start,
+                    inflow,
+                    orders,
+                    np.int64(first),
+                )
+            )
 
     return operate
 

@@ -75,6 +75,14 @@ class Calendar:
             return _YEAR / (size * _SECONDS[unit])
         return 12 / (size * _MONTHS[unit]) if unit in _MONTHS else 36
 
+    def count_steps(self, duration: str) -> float:
+        """In a duration such as "36 hours", by the mean length of a step."""
+        match = re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([a-z]+?)s?", duration.strip().lower())
+        if not match or match[2] not in (units := _SECONDS | {"d": _SECONDS["day"]}):
+            raise ModelError(f'"{duration}" is no duration. Give steps, or a time like "36 hours".')
+        self.dated("a duration")
+        return float(match[1]) * units[match[2]] * self.steps_a_year / _YEAR
+
     def label(self, step: int) -> str:
         if self.edges is None or self.step is None:
             return f"step {step + 1}"

@@ -39,7 +39,7 @@ class Release(Part):
                 high,
                 -draft.series(i, "release.benefit", Kind.VOLUME_PRICE),
                 "supply",
-                moved(i, draft.outlets[i]),
+                {i: -1.0} | draft.outlets[i],
                 rank=(0, i),
                 bound_keys=("release.min", "release.max"),
                 guess=draft.series(i, "release.guess", Kind.FLOW) if guessed else None,

@@ -11,7 +11,6 @@ from ...inputs.sections import Quantity, Section
 from ...inputs.units import Kind
 from ..base import Link, Part, Snapshot
 from ..draft import Control, Draft
-from .release import moved
 
 
 class Keys(Section):
@@ -38,8 +37,9 @@ class Spill(Part):
             )
             draft.ordered(draft.label(i, "0 and spill.max"), 0, most)
             if target is None or target == draft.downstream[i]:
-                target = draft.outlets[i]
+                onward = draft.outlets[i]
             else:
+                onward = {target: 1.0}
                 draft.comes_before(i, target)
                 links.append(Link("spill", draft.names[i], draft.names[target]))
             cost = draft.series(i, "spill.cost", Kind.VOLUME_PRICE)
@@ -49,7 +49,7 @@ class Spill(Part):
                 most,
                 cost,
                 "penalties",
-                moved(i, target),
+                {i: -1.0} | onward,
                 (2, i),
                 (None, "spill.max"),
             )

@@ -1,52 +1,115 @@
-"""Travel time: outflow takes whole steps to reach the node downstream."""
+"""Travel to the node downstream: a delay, Muskingum routing, or one after the other."""
 
 import dataclasses
+import math
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field
 
 from ...errors import ModelError
-from ...inputs.sections import Quantity, Section
+from ...inputs.sections import Finite, Quantity, Section
 from ...inputs.units import Kind
 from ..base import Part
-from ..draft import MOST_STATES, Draft
+from ..draft import MOST_STATES, Draft, Shares
+
+_ROUNDING = 1e-9
+
+
+class Muskingum(Section):
+    k: Finite | str
+    x: Annotated[float, Field(ge=0, le=0.5)]
 
 
 class Keys(Section):
-    steps: Annotated[int, Field(ge=0, le=MOST_STATES)]
+    steps: Finite | str | None = None
+    muskingum: Muskingum | None = None
     in_transit: Quantity | None = None
 
 
 @dataclasses.dataclass(eq=False)
 class Travel(Part):
-    """Each step of travel is a state, which hands its water on to the next."""
+    """Water on its way is in states, each of which hands all or a share of it on at each step."""
 
     keys = {"node.travel": Keys}
 
     @classmethod
     def declare(cls, draft: Draft) -> Self | None:
-        nodes = [i for i in draft.having("travel") if draft.spec(i, "travel.steps")]
-        states = len(draft.initial) + sum(draft.spec(i, "travel.steps") for i in nodes)
-        draft.check_size(states, len(draft.nodes))
-        for i in nodes:
-            travel, target = draft.spec(i, "travel"), draft.downstream[i]
+        before = len(draft.initial)
+        for i in draft.having("travel"):
             with draft.about(draft.label(i, "travel")):
-                if target is None:
-                    raise ModelError("travel time needs a `downstream`.")
-                if travel.in_transit is None:
-                    raise ModelError(
-                        "in_transit is missing. Give the flow that is on its way at the start, "
-                        "or 0."
-                    )
-                flows, lengths = draft.reader.points(travel.in_transit, Kind.FLOW)
-                if len(flows) not in (1, travel.steps) or not np.isfinite(flows).all():
-                    raise ModelError(
-                        f"in_transit needs one finite value, or {travel.steps}, but has "
-                        f"{len(flows)}."
-                    )
-            for volume in flows * np.resize(lengths, travel.steps):
-                state = draft.add_state(float(volume), is_water=True)
-                draft.carried[target, state] = 1.0
-                draft.outlets[i] = target = state
-        return cls() if nodes else None
+                draft.outlets[i] = _declare_reach(draft, i)
+        return cls() if len(draft.initial) > before else None
+
+
+def _declare_reach(draft: Draft, i: int) -> Shares:
+    """Returns where the node's outflow is after one step."""
+    travel, entry = draft.spec(i, "travel"), draft.outlets[i]
+    if travel.steps is None and travel.muskingum is None:
+        raise ModelError("give steps, muskingum, or both.")
+    delay = _in_steps(draft, "steps", travel.steps or 0)
+    if not delay and travel.muskingum is None:
+        return entry
+    if not entry:
+        raise ModelError("travel time needs a `downstream`.")
+    if travel.in_transit is None:
+        raise ModelError(
+            "in_transit is missing. Give the flow that is on its way at the start, or 0."
+        )
+    flows, lengths = draft.reader.points(travel.in_transit, Kind.FLOW)
+    whole = math.ceil(delay)
+    most = whole if travel.muskingum is None else 1
+    if len(flows) not in (1, most) or not np.isfinite(flows).all():
+        more = f", or {most}" * (most > 1)
+        raise ModelError(f"in_transit needs one finite value{more}, but has {len(flows)}.")
+    if travel.muskingum is not None:
+        k, x = _in_steps(draft, "muskingum.k", travel.muskingum.k), travel.muskingum.x
+        for _ in range(parts := _subdivide(draft, i, k, x)):
+            entry = _route(draft, entry, k / parts, x, float(flows[0] * lengths[0]))
+    draft.check_size(len(draft.initial) + whole, len(draft.nodes))
+    for step, volume in enumerate(flows * np.resize(lengths, whole) if whole else ()):
+        # Of a part of a step, that share of the water takes the whole step, and the rest none.
+        late = min(delay - step, 1)
+        state = draft.add_state(late * float(volume), is_water=True)
+        entry = _hold(draft, state, entry, late, 1)
+    return entry
+
+
+def _in_steps(draft: Draft, key: str, stated: float | str) -> float:
+    steps = draft.reader.calendar.count_steps(stated) if isinstance(stated, str) else stated
+    if not 0 <= steps <= MOST_STATES:
+        raise ModelError(f"{key} is {steps:g} steps, but must be from 0 to {MOST_STATES}.")
+    return round(steps) if abs(steps - round(steps)) < _ROUNDING else steps
+
+
+def _hold(draft: Draft, state: int, onward: Shares, entering: float, leaving: float) -> Shares:
+    """A state that takes a share of what comes, and gives a share of what it holds."""
+    draft.carried |= {(to, state): leaving * share for to, share in onward.items()}
+    draft.carried[state, state] = 1 - leaving
+    passing = {to: (1 - entering) * share for to, share in onward.items() if entering != 1}
+    return passing | {state: entering}
+
+
+def _route(draft: Draft, onward: Shares, k: float, x: float, steady: float) -> Shares:
+    """Oₜ = C₀ Iₜ + C₁ Iₜ₋₁ + C₂ Oₜ₋₁ is Oₜ = C₀ Iₜ + (1 − C₂) Wₜ, for the water W in the reach."""
+    divisor = k * (1 - x) + 0.5
+    return _hold(
+        draft, draft.add_state(k * steady, is_water=True), onward, k / divisor, 1 / divisor
+    )
+
+
+def _subdivide(draft: Draft, i: int, k: float, x: float) -> int:
+    """The fewest equal reaches with no negative coefficient: each has 2kx ≤ 1 ≤ 2k(1 − x)."""
+    parts = max(math.ceil(2 * k * x - _ROUNDING), 1)
+    if 2 * k * (1 - x) < parts - _ROUNDING:
+        raise ModelError(
+            f"muskingum with k = {k:g} steps and x = {x:g} would give negative flows, however the "
+            "reach is divided. Use shorter steps, a smaller x, or travel.steps for a plain delay."
+        )
+    draft.check_size(len(draft.initial) + parts, len(draft.nodes))
+    if parts > 1:
+        draft.warn(
+            f"{draft.label(i, 'travel.muskingum')} would give negative flows, since 2kx is more than "
+            f"a step. It is divided into {parts} reaches with k = {k / parts:g} steps."
+        )
+    return parts
