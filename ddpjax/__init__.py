@@ -2,6 +2,7 @@
 
 from . import _startup  # noqa: F401 (It must come before JAX.)
 from ._version import __version__
+from .compiled_solver import CompiledSolver
 from .control import (
     Controller,
     feedback_policy,
@@ -26,6 +27,7 @@ from .tree import Tree
 
 __all__ = [
     "ActiveSet",
+    "CompiledSolver",
     "Controller",
     "InteriorPoint",
     "Problem",

@@ -13,11 +13,11 @@ from .execution.compilation import compiled_lightly
 from .flat.assembly import Stated, assemble
 from .flat.packing import Plan, pack, unpack
 from .flat.program import Point, Program
-from .methods.base import Guess, Result, Stopping, first_true
+from .methods.base import Guess, Result, Stopping, empty_history, first_true
 from .methods.optimality import default_tolerance
 from .postsolve import diagnosis, sensitivity
 from .request import Request, WarmStart
-from .solution import History, Solution
+from .solution import History, Residuals, Solution
 from .status import Fault, Status, is_solved
 from .tracing.params import Partition, with_entries
 
@@ -33,6 +33,21 @@ def find_solution(request: Request) -> tuple[Solution, Result, Program]:
     diagnose = functools.partial(_find_fault, request, program, stated, result, solution)
     fault = control_flow.cond(faulty, diagnose, lambda: solution.fault)
     return dataclasses.replace(solution, fault=fault), result, program
+
+
+def build_blank_solution(request: Request) -> Solution:
+    """One of the right shapes, for `jax.eval_shape`. It does not trace the method."""
+    program, stated, _, stopping, flaws = _prepare(request)
+    w, zero, count = program.bounds[0], jnp.zeros((), program.dtype), jnp.int32(0)
+    point, history = (
+        Point(w, w[:, program.m :], program.bounds),
+        empty_history(stopping.capacity, program.dtype),
+    )
+    gains = jnp.zeros((program.horizon, program.m, program.n), program.dtype)
+    result = Result(
+        point, zero, count, count, history, Residuals(zero, zero, zero), gains, w[0], zero, zero, w
+    )
+    return _build_solution(request, program, stated, result, flaws)[0]
 
 
 def attach_derivatives(request: Request, solution: Solution, result: Result) -> Solution:

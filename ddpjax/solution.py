@@ -1,6 +1,7 @@
 """What the user gets back."""
 
 import dataclasses
+import pickle
 from typing import Any, NamedTuple
 
 import jax
@@ -106,3 +107,21 @@ class Solution:
     def message(self) -> str:
         """The status in words, with its cause and a remedy. For one solve, outside `jit`."""
         return describe(Status(int(self.status)), self.fault, self.objective.dtype, self.residuals)
+
+
+def _register_for_export() -> None:
+    """So that a function that returns a `Solution` can go through `jax.export`, and be saved."""
+    for kind in (Residuals, History, Fault):
+        jax.export.register_namedtuple_serialization(
+            kind, serialized_name=f"ddpjax.{kind.__name__}"
+        )
+    for node in (Solution, Multipliers, Partition):
+        jax.export.register_pytree_node_serialization(
+            node,
+            serialized_name=f"ddpjax.{node.__name__}",
+            serialize_auxdata=pickle.dumps,
+            deserialize_auxdata=pickle.loads,
+        )
+
+
+_register_for_export()

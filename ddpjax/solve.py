@@ -6,9 +6,10 @@ import warnings
 from typing import Any, Literal
 
 import jax
+import numpy as np
 from jax import Array, lax
 
-from .driver import attach_derivatives, find_solution
+from .driver import attach_derivatives, build_blank_solution, find_solution
 from .execution import mode
 from .execution.batching import by_platform
 from .execution.compilation import compiled
@@ -89,6 +90,14 @@ def solve(
     if not isinstance(solution.status, jax.core.Tracer) and not is_solved(int(solution.status)):
         _report_failure(problem, solution)
     return solution
+
+
+def blank_solution(problem: Problem, guess: PyTree | Solution, **options: Any) -> Solution:
+    """Zeros in the shapes that `solve` gives."""
+    request = build_request(problem, guess, **options)
+    with mode.lax_flow():
+        like = jax.eval_shape(lambda: _trim_history(request, build_blank_solution(request)))
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
 
 
 def solve_as_one_program(request: Request) -> Solution:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..compiled_solver import match_params, shaped_as
+from ..execution import portable
 from ..execution.control_flow import select
+from ..execution.portable import convert
 from ..flat.assembly import assemble
 from ..problem import Problem, as_arrays, positive_count
 from ..request import MAX_ITERATIONS
 from ..solution import Multipliers, Solution
-from ..solve import solve
+from ..solve import blank_solution, solve
 from ..status import Status, is_solved
 from ..tracing.blueprint import initial_state_of, split
 from ..tracing.params import Partition
@@ -84,13 +88,16 @@ class Controller:
         self._solve: Callable[..., Solution] = functools.partial(
             solve, max_iterations=max_iterations, **options
         )
-        self._compiled = jax.jit(self._step)
+        self._options, self._params = (
+            options | {"max_iterations": max_iterations},
+            Partition.of(problem.params),
+        )
+        self._compiled: Callable[..., Any] = jax.jit(self._step)
 
     def start(self) -> Solution:
         """The `plan` for the first step."""
-        like = jax.eval_shape(lambda: self._solve(self._problem, self._guess))
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
-        blank = dataclasses.replace(blank, held_params=None)
+        like = blank_solution(self._problem, self._guess, **self._options)
+        blank = jax.tree.map(jnp.asarray, dataclasses.replace(like, held_params=None))
         if isinstance(self._guess, Solution):
             names = ("states", "controls", "costates", "multipliers", "status", "free_costates")
             given = {name: getattr(self._guess, name) for name in names}
@@ -113,15 +120,29 @@ class Controller:
         float32 sensor compiles nothing anew. Works under `jit`, `vmap` and `lax.scan`.
         """
         dtype = plan.objective.dtype
-        state = jax.tree.map(lambda leaf: _convert(leaf, dtype), as_arrays(state))
-        return self._compiled(plan, state, None if params is None else self._convert(params, dtype))
+        state = jax.tree.map(lambda leaf: convert(leaf, dtype), as_arrays(state))
+        return self._compiled(plan, state, None if params is None else self._match(params, dtype))
 
-    def _convert(self, params: PyTree, dtype: np.dtype) -> Partition:
-        given, own = Partition.of(params), Partition.of(self._problem.params)
+    def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
+        """Write it to one file, as `CompiledSolver.save` does."""
+        plan, own = jax.device_get(self.start()), self._params
+        state = jax.tree.map(lambda rows: rows[0], plan.states)
+        arrays = self._match(own.joined(), plan.objective.dtype).arrays
+        own = dataclasses.replace(own, arrays=list(map(np.asarray, arrays)))
+        step = portable.Portable(self._compiled, (plan, state, own))
+        portable.save(path, "Controller", (plan, state, own, step), force)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Controller":
+        """It needs none of the problem's functions. The file is code: load only what you trust."""
+        return _LoadedController(*portable.load(path, "Controller"))
+
+    def _match(self, params: PyTree, dtype: np.dtype) -> Partition:
+        given, own = Partition.of(params), self._params
         if (given.structure, given.others) != (own.structure, own.others):
             return given
         arrays = [
-            _convert(leaf, getattr(like, "dtype", dtype)) if _is_float(like) else leaf
+            convert(leaf, getattr(like, "dtype", dtype)) if _is_float(like) else leaf
             for leaf, like in zip(given.arrays, own.arrays, strict=True)
         ]
         return dataclasses.replace(given, arrays=arrays)
@@ -144,7 +165,7 @@ class Controller:
         )
         relaxed = jnp.bool_(False)
         if window.state_bounds is not None:
-            window, relaxed = _relax(window, previous)
+            window, relaxed = _relax_window(window, previous)
         solution = self._solve(window, previous if self._warm else self._guess)
         if not window.free_params:
             solution = dataclasses.replace(solution, held_params=None)
@@ -161,18 +182,28 @@ class Controller:
         return Command(layout.unflatten(p), status, solution.iterations), _shift(plan)
 
 
+class _LoadedController(Controller):
+    def __init__(self, *saved: Any):
+        self._saved = saved
+
+    def start(self) -> Solution:
+        return self._saved[0]
+
+    def step(
+        self, plan: Solution, state: PyTree, params: PyTree = None
+    ) -> tuple[Command, Solution]:
+        _, like, own, step = self._saved
+        return step(plan, shaped_as("state", state, like), match_params(params, own))
+
+    def save(self, path: str | os.PathLike[str], force: bool = False) -> None:
+        portable.save(path, "Controller", self._saved, force)
+
+
 def _is_float(leaf: Any) -> bool:
     return jnp.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.floating)
 
 
-def _convert(leaf: Any, dtype: np.dtype) -> Any:
-    """Python's numbers too, since JAX compiles apart for their weak types."""
-    if not isinstance(leaf, jax.Array):
-        return np.asarray(leaf, dtype)
-    return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
-
-
-def _relax(window: Problem, previous: Solution) -> tuple[Problem, Array]:
+def _relax_window(window: Problem, previous: Solution) -> tuple[Problem, Array]:
     program, stated = assemble(*split(with_fixed_params(window, previous), previous.controls))
     shapes = program.shapes
     controls = shapes.control.flatten(previous.controls, program.dtype, (program.horizon,))

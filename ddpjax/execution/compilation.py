@@ -54,7 +54,7 @@ def _wrap(function: Function, worth_optimising: int) -> Function:
         signature = jax.enable_x64.value, jax.default_device.value, *map(_signature, leaves)
         if not (slot := slot_for(structure, signature)):
             lowered = trace_cache.load_or_trace(jitted, arguments, signature).lower(*arguments)
-            slot.append(_compile(lowered, sum(map(np.size, leaves)) >= worth_optimising))
+            slot.append(compile_lowered(lowered, sum(map(np.size, leaves)) >= worth_optimising))
         return slot[0]
 
     @functools.wraps(function)
@@ -91,7 +91,7 @@ def _find_options(level: int) -> dict[str, Any]:
     return {}
 
 
-def _compile(lowered: Any, optimise: bool) -> Any:
+def compile_lowered(lowered: Any, optimise: bool) -> Any:
     """XLA cannot be interrupted, so it works in another thread, which Ctrl-C leaves behind."""
     future: concurrent.futures.Future[Any] = concurrent.futures.Future()
     x64 = jax.enable_x64.value

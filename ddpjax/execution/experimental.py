@@ -1,7 +1,7 @@
-"""The one use of an experimental interface of JAX: attributes on a call, which XLA reads.
+"""The uses of JAX's experimental interfaces. Where JAX lacks one, only time is lost.
 
-They change how a function is compiled, and not what it computes. Where JAX lacks the interface,
-`annotate_call` is None, and functions are compiled as usual.
+Attributes on a call change how XLA compiles it, and not what it computes. Machine code that is
+saved spares a later process the compilation.
 """
 
 import contextlib
@@ -15,6 +15,7 @@ from jax import lax
 from .batching import by_platform
 
 Result = TypeVar("Result")
+_EXECUTABLES = "jax.experimental.serialize_executable"
 
 
 def _find_interface() -> Any:
@@ -48,3 +49,18 @@ def run_small_loop(function: Callable[..., Result], *arguments: Any) -> Result:
         return kernel(*lax.optimization_barrier(values))
 
     return by_platform(on_cpu, function)(*arguments)
+
+
+def serialise_executable(executable: Any) -> Any:
+    """None where JAX cannot."""
+    with contextlib.suppress(Exception):
+        return importlib.import_module(_EXECUTABLES).serialize(executable)
+    return None
+
+
+def load_executable(serialised: Any) -> Any:
+    """None where JAX cannot."""
+    with contextlib.suppress(Exception):
+        load = importlib.import_module(_EXECUTABLES).deserialize_and_load
+        return load(*serialised, execution_devices=jax.devices()[:1])
+    return None

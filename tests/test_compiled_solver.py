@@ -1,0 +1,119 @@
+"""Solvers that are compiled once, saved, and loaded where their functions are unknown."""
+
+import json
+import subprocess
+import sys
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ddpjax
+from ddpjax.execution import portable
+
+
+class Tank(NamedTuple):
+    level: np.ndarray
+
+
+def filling(size=1, steps=6):
+    """Linear, and solved by hand: it buys where the price is below the end value of 2."""
+    return ddpjax.Problem(
+        lambda x, p, t, params: params["price"][t] * p.sum(),
+        lambda x, p, t, params: Tank(x.level + p),
+        Tank(np.zeros(size)),
+        steps,
+        terminal_loss=lambda x, params: -params["worth"] * x.level.sum(),
+        control_bounds=(0.0, 1.0),
+        params={"price": np.resize([1.0, 3.0], steps), "worth": 2.0},
+    ), np.zeros((steps, size))
+
+
+@pytest.fixture(scope="module")
+def solver():
+    # Sixteen states are enough for the sweeps to call LAPACK.
+    return ddpjax.CompiledSolver(*filling(16))
+
+
+def test_a_call_takes_a_new_start_params_or_guess(solver):
+    assert (first := solver()).objective == pytest.approx(-3 * 16)
+    assert solver(initial_state=Tank(np.ones(16, int))).objective == pytest.approx(-5 * 16)
+    assert solver(params={"worth": 4}).objective == pytest.approx(-12 * 16)
+    assert (
+        solver(guess=first).iterations
+        < first.iterations
+        == solver(guess=np.zeros((6, 16))).iterations
+    )
+    with pytest.warns(ddpjax.SolveWarning, match="NON_FINITE"):
+        assert not solver(params={"worth": np.nan}).success
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"initial_state": Tank(np.zeros(3))}, "initial_state has shape"),
+        ({"params": {"wroth": 1.0}}, "params has shape"),
+        ({"guess": np.zeros((5, 16))}, "guess has shape"),
+    ],
+)
+def test_another_shape_is_refused(solver, arguments, words):
+    with pytest.raises(ValueError, match=words):
+        solver(**arguments)
+
+
+def test_a_new_process_loads_it_without_its_functions_or_classes(solver, tmp_path):
+    solver.save(tmp_path / "solver")
+    code = (
+        "import ddpjax, sys; solver = ddpjax.CompiledSolver.load(sys.argv[1]);"
+        "found = solver(params={'worth': 4.0}, guess=solver());"
+        "print([float(found.objective), float(found.states.level[-1, 0])])"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "solver"])
+    assert json.loads(printed) == pytest.approx([-12 * 16, 6])
+
+
+def test_another_machine_compiles_it_again(solver, tmp_path, monkeypatch):
+    solver.save(tmp_path / "solver")
+    monkeypatch.setattr(portable, "_describe_machine", lambda: "another")
+    monkeypatch.setattr(portable.experimental, "load_executable", pytest.fail)
+    assert ddpjax.CompiledSolver.load(tmp_path / "solver")().objective == pytest.approx(-48)
+
+
+def test_a_damaged_file_is_refused_and_another_is_not_overwritten(solver, tmp_path):
+    solver.save(path := tmp_path / "solver")
+    with pytest.raises(ValueError, match="holds a CompiledSolver"):
+        ddpjax.Controller.load(path)
+    whole = path.read_bytes()
+    for content, words in (
+        (whole[:-9], "damaged"),
+        (whole[:999] + bytes([whole[999] ^ 1]) + whole[1000:], "damaged"),
+        (whole.replace(b"format 1", b"format 7", 1), "format 7"),
+        (b"notes", "not a solver"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=words):
+            ddpjax.CompiledSolver.load(path)
+    with pytest.raises(FileExistsError):
+        solver.save(path)
+    assert path.read_bytes() == b"notes"
+
+
+def test_a_saved_controller_gives_the_same_controls(tmp_path):
+    ddpjax.Controller(*filling(), max_iterations=30).save(tmp_path / "controller")
+    loaded = ddpjax.Controller.load(tmp_path / "controller")
+    command, plan = loaded.step(loaded.start(), Tank(np.zeros(1)))
+    assert command.control == pytest.approx(1, abs=1e-6)
+    command, _ = loaded.step(plan, Tank(np.ones(1)), {"worth": 0.5})
+    assert command.control == pytest.approx(0, abs=1e-6)
+
+
+def test_a_function_that_solves_can_be_exported():
+    problem, guess = filling()
+    problem = problem.replace(
+        transition=lambda x, p, t, params: x + p, terminal_loss=lambda x, params: -2 * x.sum()
+    )
+    solve = jax.jit(lambda x: ddpjax.solve(problem.replace(initial_state=x), guess))
+    saved = jax.export.export(solve)(jnp.zeros(1)).serialize()
+    assert jax.export.deserialize(saved).call(jnp.ones(1)).objective == pytest.approx(-5)
