@@ -78,7 +78,7 @@ class CompiledSolver:
     def __call__(
         self, initial_state: PyTree = None, params: PyTree = None, guess: PyTree | Solution = None
     ) -> Solution:
-        """Solve, with these in place of the problem's own. Of a dict of params, some keys suffice."""
+        """Solve with these in place of its own. Of a dict of params, some keys suffice."""
         solution: Solution = self._run(*self._arguments(initial_state, params, guess))
         if not isinstance(solution.status, jax.core.Tracer) and not is_solved(int(solution.status)):
             warnings.warn(solution.message, SolveWarning, stacklevel=2)
@@ -115,6 +115,7 @@ class CompiledSolver:
 
 def shaped_as(name: str, tree: PyTree, like: PyTree) -> PyTree:
     """With the structure of `like`. A class may differ from a saved one that has its fields."""
+    structure: Any
     wanted, structure = jax.tree.flatten_with_path(like)
     for candidate in (lambda: tree, lambda: as_arrays(tree)):
         found = jax.tree.leaves_with_path(candidate())
@@ -136,7 +137,7 @@ def match_params(params: PyTree, own: Partition) -> list[Any]:
     given = Partition.of(shaped_as("params", params, like))
     if given.others != own.others:
         raise ValueError(
-            f"Only arrays and numbers can change in params, not {set(given.others) - set(own.others)}."
+            f"Only numbers can change in params, and not {set(given.others) - set(own.others)}."
         )
     for new, old in zip(given.arrays, own.arrays, strict=True):
         if old.dtype.kind in "biu" and np.dtype(getattr(new, "dtype", type(new))).kind == "f":

@@ -1,5 +1,6 @@
 import gc
 import os
+import shutil
 from pathlib import Path
 
 import jax
@@ -67,3 +68,14 @@ def model(tmp_path):
         return reservoirs.load(tmp_path)
 
     return load
+
+
+@pytest.fixture
+def page():
+    if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
+        assert not os.environ.get("CI"), "CI must install Chromium"
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium).new_page()

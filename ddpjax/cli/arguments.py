@@ -127,6 +127,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     add("solve hedge", "--policy", "DIR", "a trained policy, which values the water left")
     add("simulate backtest", "--policy", "DIR", "a trained policy to operate by")
+    add("simulate", "--rule", None, "operate by the model's rule curves")
+    add("simulate", "--tune", None, "first fit those curves to the traces; it needs optax")
     add("policy", "--sees-inflow", None, "decide each step after its inflow is known")
     add(
         "policy",
@@ -219,7 +221,7 @@ def build_parser() -> argparse.ArgumentParser:
         "sweep",
         "--trade-off",
         "X,Y",
-        "the two outcomes to plot, such as shortage,energy; with no list in --set, trace their frontier",
+        "two outcomes to plot, such as shortage,energy; with no list in --set, their frontier",
     )
 
     add(

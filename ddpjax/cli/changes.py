@@ -32,4 +32,6 @@ def _expand(text: str) -> str:
     ends, count = [read_value(end) for end in match.group(1, 2)], int(match[3])
     if any(isinstance(end, str) for end in ends) or not 2 <= count <= MOST_RUNS:
         raise ModelError(f"{text} is no range. Give FROM:TO:COUNT, with 2 to {MOST_RUNS:,} values.")
-    return ",".join(f"{value:.12g}" for value in np.linspace(*ends, count)) + (match[4] or "")
+    return ",".join(f"{value:.12g}" for value in np.linspace(ends[0], ends[1], count)) + (
+        match[4] or ""
+    )

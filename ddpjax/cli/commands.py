@@ -1,6 +1,7 @@
 """One function for each command. Each returns the exit status."""
 
 import contextlib
+import functools
 import json
 import sys
 import warnings
@@ -46,10 +47,10 @@ def solve(options: Namespace) -> int:
 
 
 def simulate(options: Namespace) -> int:
-    if options.policy is not None:
+    if options.policy is not None or options.rule or options.tune:
         return _simulate_policy(options)
     if options.inflow or options.record:
-        raise ModelError("traces need a policy to operate them. Add --policy DIR.")
+        raise ModelError("traces need a policy to operate them. Add --policy DIR or --rule.")
     model = _prepare(options, files.PLAN_FILES)
     outflows = _schedule(options, model, model.river.calendar)
     with runtime.progress("Simulating"):
@@ -60,14 +61,17 @@ def simulate(options: Namespace) -> int:
 
 
 def _simulate_policy(options: Namespace) -> int:
-    if options.releases:
-        raise ModelError("give either --releases or --policy.")
-    model, trained = _prepare(options, files.HEDGE_FILES), reservoirs.load_policy(options.policy)
+    if options.releases or (options.policy and (options.rule or options.tune)):
+        raise ModelError("give one of --releases, --policy and --rule.")
+    model = _prepare(options, files.HEDGE_FILES)
+    operate = functools.partial(model.simulate_rule, tune=options.tune)
+    if options.policy:
+        operate = functools.partial(model.simulate_policy, reservoirs.load_policy(options.policy))
     inflows, names, weights = (
         _traces(options, model) if options.inflow or options.record else (None,) * 3
     )
     with _running("Simulating") as show:
-        result = model.simulate_policy(trained, inflows, names, weights=weights, progress=show)
+        result = operate(inflows, names, weights=weights, progress=show)
     if not result.success:
         _warn("Some traces break hard limits.")
     return _finish(options, result, _describe_policy(model, result.summary()))

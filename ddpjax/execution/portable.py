@@ -34,6 +34,8 @@ class Portable:
     """Arguments are pytrees of arrays, shaped as the `example`'s."""
 
     def __init__(self, function: Callable[..., Any], example: tuple[Any, ...]):
+        structure: Any
+        self.results: Any  # their structure
         leaves, structure = jax.tree.flatten(example)
         self.x64 = jax.enable_x64.value
         self.inputs = [(np.shape(leaf), np.dtype(jnp.result_type(leaf))) for leaf in leaves]
@@ -107,7 +109,7 @@ def convert(leaf: Any, dtype: np.dtype) -> Any:
 
 @functools.cache
 def _describe_machine() -> tuple[Any, ...]:
-    """Machine code may use any feature of its processor. Where those are unknown, the host counts."""
+    """Machine code may use any feature of its processor. If those are unknown, the host counts."""
     import jaxlib
 
     features = [platform.node(), platform.processor()]

@@ -275,7 +275,9 @@ class Program(Form):
         if separable and self._has_constant_rows:
             rows = differentiate(self.stage_rows)(jnp.zeros_like(v[0]), steps[0])[None]
         else:
-            rows = self.over_stages(*map(differentiate, (self.stage_rows, self.terminal_rows)), w)
+            rows = self.over_stages(
+                differentiate(self.stage_rows), differentiate(self.terminal_rows), w
+            )
         return Jacobian(dynamics, rows, separable)
 
     @property

@@ -147,6 +147,7 @@ def factorise(
     (n, _), size = jacobian.sizes, len(separable.chosen)
     kept, curvature = separable.split(diagonal[:, :size])
     if hessian is not None:
+        assert block is not None and hessian.separate is not None
         block, curvature = jnp.pad(block, ((0, 0), (0, n), (0, n))), curvature + hessian.separate
     b, rows, effects = _split_jacobian(jacobian)
     merger, lower, convex = merge(effects, curvature, diagonal[:, size:], softness)

@@ -25,11 +25,11 @@ _STATIC = {"static": True}
 class Decision(NamedTuple):
     """One step's solve. States and controls are flat."""
 
-    controls: Array  # (outcomes, m); only recourse differs between the outcomes
-    next_states: Array  # (outcomes, n)
-    value: Array  # the expected loss of this step and all later ones
-    slope: Array  # its gradient in the state
-    success: Array
+    controls: Any  # (outcomes, m); only recourse differs between the outcomes
+    next_states: Any  # (outcomes, n)
+    value: Any  # the expected loss of this step and all later ones
+    slope: Any  # its gradient in the state
+    success: Any
 
 
 @jax.tree_util.register_dataclass

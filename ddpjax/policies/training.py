@@ -105,7 +105,7 @@ def train_policy(
     trainer = Trainer(policy, noise, build_step_solver(policy), seed, callback)
     policy = trainer.train(effort, None if time_limit is None else started + time_limit)
     if failures := trainer.progress.failures:
-        text = f"{failures:,} of {trainer.progress.solves:,} one-step solves failed, and were left out of the fit."
+        text = f"{failures:,} of {trainer.progress.solves:,} solves failed, and were left out."
         warnings.warn(text, SolveWarning, stacklevel=2)
     return policy
 
@@ -125,9 +125,9 @@ def build_untrained(
     control, zero = Layout.of(guess := as_arrays(guess), skip=1), _zero_value(problem)
     follows = control.broadcast("recourse", True if sees_noise else recourse, bool, (), False)
     values = ValueFunction(*(np.stack([part] * (problem.steps + 1)) for part in zero))
-    planned = (None, None) if sees_noise else reduce_noise(noise)
+    outcomes, chances = (None, None) if sees_noise else reduce_noise(noise)
     flags = tuple(np.asarray(follows).tolist()), bool(periodic)
-    return ValuePolicy(problem, guess, values, *planned, float(discount), *flags), noise
+    return ValuePolicy(problem, guess, values, outcomes, chances, float(discount), *flags), noise
 
 
 def _zero_value(problem: Problem) -> ValueFunction:
@@ -321,7 +321,8 @@ class Trainer:
         if (loss := problem.terminal_loss) is None:
             return _zero_value(problem)
         exact = jax.value_and_grad(lambda x: loss(state.unflatten(x), {**(problem.params or {})}))
-        return fit_value(points, *jax.device_get(jax.jit(jax.vmap(exact))(points)), self.random)
+        values, slopes = jax.device_get(jax.jit(jax.vmap(exact))(points))
+        return fit_value(points, values, slopes, self.random)
 
     def _tell(self, **news: Any) -> None:
         self.progress = self.progress._replace(**news)

@@ -44,7 +44,8 @@ class ValueFunction(NamedTuple):
     @classmethod
     def zero(cls, n: int) -> "ValueFunction":
         hinges = int(np.clip(FIT.hinges_a_state * n, FIT.least_hinges, FIT.most_hinges))
-        return cls(*map(np.zeros, (n, (), n, (n, n), (hinges, n), hinges, hinges)))
+        shapes = (n,), (), (n,), (n, n), (hinges, n), (hinges,), (hinges,)
+        return cls(*(np.zeros(shape) for shape in shapes))
 
     def __call__(self, x: Array) -> Array:
         d = x - self.centre

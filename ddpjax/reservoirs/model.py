@@ -33,6 +33,7 @@ from .studies import (
     optimum,
     policy_runs,
     policy_tables,
+    rule,
     simulate,
     sweep,
 )
@@ -210,7 +211,7 @@ class Model:
             [only] if isinstance(only, str) else only,
         )
         archive = None if forecast is None else self._read_forecasts(forecast, first, unit)
-        trained = policy and policy.trained
+        trained = policy.trained if policy else None
         settings = backtest.Settings(
             first, horizon, scenarios, risk, period, names, archive, trained
         )
@@ -247,7 +248,7 @@ class Model:
                 self.river,
                 first,
                 archive,
-                policy and policy.trained,
+                policy.trained if policy else None,
                 progress or _say_nothing,
                 said.append,
             )
@@ -273,7 +274,8 @@ class Model:
         _warn_of(reader.warnings)
         if not found.issues:
             raise ModelError(
-                f"no forecast covers any step from {calendar.label(0)} to {calendar.label(calendar.steps - 1)}."
+                f"no forecast covers any step from {calendar.label(0)} to "
+                f"{calendar.label(calendar.steps - 1)}."
             )
         return found
 
@@ -289,7 +291,7 @@ class Model:
         time_limit: float | None = None,
         progress: Callable[[str], None] | None = None,
     ) -> Policy:
-        """What to release in any state, for inflows like the record's. Ctrl-C keeps the policy so far.
+        """What to release in any state, for inflows like the record's. Ctrl-C keeps it so far.
 
         Args:
             record: by reservoir or junction, volumes for many steps: a pandas `Series` by the start
@@ -312,14 +314,15 @@ class Model:
             outcome = policies.train(river, known, settings, report)
             outcome.warnings.extend(said)
             decider = policy_runs.Decider(river, outcome.trained, outcome.rows, outcome.solver)
+            score = None
             try:
                 score = policy_runs.score(decider, outcome, known, seed, report)
-                scored: Any = score, policy_tables.tabulate(decider, score.runs)
+                tables = policy_tables.tabulate(decider, score.runs)
             except KeyboardInterrupt:
                 interrupts.forget()
-                outcome, scored = outcome._replace(interrupted=True), (None, None)
+                outcome, tables = outcome._replace(interrupted=True), None
         _warn_of(outcome.warnings)
-        return Policy(outcome.trained, (river, outcome, *scored))
+        return Policy(outcome.trained, (river, outcome, score, tables))
 
     def simulate_policy(
         self,
@@ -331,12 +334,8 @@ class Model:
         unit: str | None = None,
         progress: Callable[[str], None] | None = None,
     ) -> Simulation:
-        """Operate each trace by the policy. Traces are as in `hedge`; by default the model's inflow."""
-        own = {self.names[0]: self.river.params["inflow"][None, :, 0]}
-        traces = ensemble.traces_of(self.river, inflows or own, names, weights, unit)
-        if not np.isfinite(traces.inflow).all():
-            raise ModelError("a simulation needs traces with no gaps.")
-        hedge.check_start(self.river, "a policy")
+        """Operate each trace by the policy. Traces are as in `hedge`, or the model's inflow."""
+        traces = self._gather(inflows, names, weights, unit)
         said: list[str] = []
         with quietly_in_float64():
             river = policies.open_end(self.river, said.append)
@@ -346,8 +345,40 @@ class Model:
         _warn_of(said)
         return Simulation(runs._replace(warnings=said), policy.sees_inflow)
 
+    def simulate_rule(
+        self,
+        inflows: Mapping[str, ArrayLike] | None = None,
+        names: Sequence[str] | None = None,
+        *,
+        tune: bool = False,
+        weights: ArrayLike | None = None,
+        unit: str | None = None,
+        progress: Callable[[str], None] | None = None,
+    ) -> Simulation:
+        """Operate each trace by the model's rule curves, as `simulate_policy` does by a policy.
+
+        With `tune`, the curves and zones are first fitted to these traces, which needs optax. The
+        summary then has them as `tuned_rule`.
+        """
+        traces, said, tuned = self._gather(inflows, names, weights, unit), list[str](), None
+        with quietly_in_float64():
+            river = policies.open_end(self.river, said.append)
+            if tune:
+                river, tuned = rule.tune(river, traces, progress or _say_nothing)
+            runs = rule.run(river, traces)
+        _warn_of(said)
+        return Simulation(runs._replace(warnings=said, tuned=tuned), None)
+
+    def _gather(self, inflows: Mapping[str, ArrayLike] | None, *more: Any) -> ensemble.Traces:
+        own = {self.names[0]: self.river.params["inflow"][None, :, 0]}
+        traces = ensemble.traces_of(self.river, inflows or own, *more)
+        if not np.isfinite(traces.inflow).all():
+            raise ModelError("a simulation needs traces with no gaps.")
+        hedge.check_start(self.river, "a simulation")
+        return traces
+
     def with_end_value(self, policy: Policy) -> "Model":
-        """A copy in which the policy values the water left, in place of any end storage or value."""
+        """A copy in which the policy values the water left, in place of any end storage."""
         said: list[str] = []
         row = policies.match_steps(self.river, policy.trained, said.append)[-1] + 1
         _warn_of(said)

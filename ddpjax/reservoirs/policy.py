@@ -76,10 +76,10 @@ def load_policy(source: Folder) -> Policy:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Simulation:
-    """Made by `Model.simulate_policy`."""
+    """Made by `Model.simulate_policy` or `Model.simulate_rule`."""
 
     _runs: Runs = dataclasses.field(repr=False)
-    _sees_inflow: bool = dataclasses.field(repr=False)
+    _sees_inflow: bool | None = dataclasses.field(repr=False)
 
     @property
     def benefit(self) -> float:

@@ -52,7 +52,7 @@ def _propagate(jaxpr: Any, labels: Sequence[Labels]) -> list[Labels]:
             outputs = found if isinstance(found, list) else [found]
         else:
             least = min((label.min(initial=NO_LABEL) for label in inputs), default=NO_LABEL)
-            outputs = [least] * len(equation.outvars)
+            outputs = [np.asarray(least)] * len(equation.outvars)
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 

@@ -65,7 +65,7 @@ class _Solved(NamedTuple):
     targets: Sides
     to_close: Constraints
     error: Constraints
-    count: Count
+    number: Count
     goes_on: Flag
 
 
@@ -157,19 +157,19 @@ def take_step(
 
     def solve_next(last: _Solved) -> _Solved:
         kinds = predictor, corrector, centrality_corrector
-        barrier, targets, to_close = lax.switch(last.count, kinds, last)
+        barrier, targets, to_close = lax.switch(last.number, kinds, last)
         found, error = solve_direction(local, system, targets, to_close), last.error
         if isinstance(system, schur.System):
             gradient = local.optimality.slope - net(targets * local.inverse_distances)
             error = lax.cond(
-                last.count == 0,
+                last.number == 0,
                 lambda: error,
                 lambda: schur.error(system, gradient, to_close, found.step.y),
             )
         is_short = found.reach < LINEAR.short_step
-        count, is_first = last.count + 1, last.count < 2
-        goes_on = (count < 2) | (is_short & (count < 2 + LINEAR.centrality_correctors))
-        solved = _Solved(found, barrier, targets, to_close, error, count, goes_on)
+        number, is_first = last.number + 1, last.number < 2
+        goes_on = (number < 2) | (is_short & (number < 2 + LINEAR.centrality_correctors))
+        solved = _Solved(found, barrier, targets, to_close, error, number, goes_on)
         is_longer = is_first | (found.reach > LINEAR.least_gain * last.found.reach)
         return lax.cond(is_longer, lambda: solved, lambda: last._replace(goes_on=jnp.bool_(False)))
 

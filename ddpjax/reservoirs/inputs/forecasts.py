@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,10 +14,10 @@ from .sections import Series
 from .series import Reader
 from .words import key
 
-Archive = str | os.PathLike[str] | pd.DataFrame
+Archive: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _HEADERS = {
-    "issued": "issued issue issue_date issued_at issue_time init init_time forecast_date reference_time",
+    "issued": "issued issue issue_date issued_at issue_time init init_time forecast_date",
     "date": "date valid valid_date valid_time time target_date",
     "lead": "lead lead_time lead_days lead_steps horizon",
     "member": "member members ensemble ensemble_member trace realization realisation",
@@ -83,7 +83,7 @@ def _read_site(
     if "member" in roles:
         if values.shape[1] != 1:
             raise ModelError(
-                f"{name} has a column of members, so it needs one column of flows, but has {values.shape[1]}."
+                f"{name} names its members, so it needs one column of flows, not {values.shape[1]}."
             )
         values = values.set_index(roles["member"].astype(str).to_numpy(), append=True)
     if (twice := values.index.duplicated()).any():
@@ -92,7 +92,8 @@ def _read_site(
     if (gaps := ~np.isfinite(values.to_numpy())).any():
         row, column = np.unravel_index(gaps.argmax(), gaps.shape)
         raise ModelError(
-            f'{name} has no number for member "{values.columns[column]}" for {_describe(*values.index[row])}.'
+            f'{name} has no number for member "{values.columns[column]}" for '
+            f"{_describe(*values.index[row])}."
         )
     found = {}
     for moment, rows in values.groupby(level=0):
@@ -127,8 +128,8 @@ def _open(reader: Reader, archive: Archive) -> tuple[str, dict[str, pd.Series], 
     others = [i for i, role in enumerate(named) if not role and (frame.iloc[:, i] != "").any()]
     if "issued" not in roles or not roles.keys() & {"date", "lead"} or not others:
         raise ModelError(
-            f'{name} needs the columns "issued", and "date" or "lead"; and then one for each member, '
-            f'or "member" and the flow. It has {", ".join(map(str, frame.columns[:6])) or "none"}.'
+            f'{name} needs the columns "issued", and "date" or "lead"; and then one for each '
+            f'member, or "member" and the flow. It has {", ".join(map(str, frame.columns[:6])) or "none"}.'
         )
     if len(roles) < sum(map(bool, named)) or frame.columns[others].has_duplicates:
         raise ModelError(f"{name} has two columns for the same thing. Remove or rename one.")
@@ -149,7 +150,8 @@ def _read_dates(calendar: Calendar, name: str, cells: pd.Series) -> np.ndarray:
     dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
     if (unread := dates.isna() | ~texts.str.match(r"\d{4}")).any():
         raise ModelError(
-            f'{name}, column "{cells.name}": "{texts[unread].iloc[0]}" is not a date like 2016-11-19.'
+            f'{name}, column "{cells.name}": "{texts[unread].iloc[0]}" is not a date like '
+            "2016-11-19."
         )
     if is_zoned and calendar.zone is not None:
         dates = dates.dt.tz_convert(calendar.zone)

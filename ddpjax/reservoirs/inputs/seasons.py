@@ -14,7 +14,7 @@ from .units import Kind
 
 
 class Seasons(NamedTuple):
-    count: int  # in a year
+    a_year: int  # steps
     of_step: np.ndarray
 
     @classmethod
@@ -55,7 +55,7 @@ def read_record(reader: Reader, source: str, unit: str | None) -> dict[np.dateti
     for count in range(steps, max(steps - 2, 0), -1):  # The last may be covered only in part.
         with contextlib.suppress(ModelError):
             return read(whole.window(0, count))
-    found, reasons = {}, []
+    found, reasons = dict[np.datetime64, float](), []
     for row in range(0, steps, a_year):
         try:
             found |= read(whole.window(row, min(a_year, steps - row)))

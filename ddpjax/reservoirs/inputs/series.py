@@ -348,7 +348,7 @@ class Reader:
         periods = steps if record.periods is None else record.periods
         # Limits on storage hold at the end of the step.
         if kind is Kind.VOLUME or (
-            kind is Kind.LEVEL and self._subject.startswith(("storage", "flood"))
+            kind is Kind.LEVEL and self._subject.startswith(("storage", "flood", "rule"))
         ):
             return values[np.searchsorted(periods, steps[1:]) - 1]
         clock = self.calendar.dated("a rate") if record.clock is None else record.clock

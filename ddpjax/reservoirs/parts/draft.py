@@ -103,10 +103,10 @@ class Draft:
         self.storage_at_level: dict[int, Callable[[np.ndarray], np.ndarray]] = {}
 
     def spec(self, i: int, key: str) -> Any:
-        """What the file says under this dotted key of node i, or None."""
+        """What the file says under this dotted key of node i, or None. Lists count from 1."""
         value: Any = self.nodes[i]
         for name in key.split("."):
-            value = getattr(value, name, None)
+            value = value[int(name) - 1] if name.isdecimal() else getattr(value, name, None)
         return value
 
     def having(self, key: str) -> list[int]:

@@ -5,6 +5,7 @@ from .flow.demand import Demand
 from .flow.outflow import Outflow
 from .flow.ramp import Ramp
 from .flow.release import Release
+from .flow.rule import Rule
 from .flow.spill import Spill
 from .flow.target import Target
 from .flow.transfer import Transfer
@@ -35,6 +36,7 @@ PARTS: list[type[Part]] = [
     Seepage,
     Ramp,
     Target,
+    Rule,
     Bus,
     Hydropower,
     Pump,

@@ -15,9 +15,10 @@ from .summaries import FORESIGHT, header
 from .totals import number
 
 _YIELD = (
-    "The firm yield has perfect foresight, starts from storage.initial and keeps the model's limits "
-    "on the end. A worse drought than the record's would give less."
+    "The firm yield has perfect foresight, starts from storage.initial and keeps the model's "
+    "limits on the end. A worse drought than the record's would give less."
 )
+_NOISE = 1e-5  # of the largest volume: what an interior point leaves of a zero
 _COLOURS = WATER, "#e69f00", "#d1495b", "#8e5fb5", "#3a9b5c", "#9c6b4e"
 
 
@@ -73,16 +74,13 @@ def tabulate(summary: dict[str, Any]) -> totals.Rows:
         return [[]]
     rows = list_rows(summary)
     names = [key if key in summary.get("keys", ()) else key.replace("_", " ") for key in rows[0]]
-    # What an interior point leaves of a zero is measured against the whole of its own column.
-    noise = {
-        key: 1e-7 * max((abs(row[key]) for row in rows if type(row[key]) is float), default=0)
-        for key in rows[0]
-    }
+    volumes = [key for key in ("shortage", "spill", "end_storage") if key in rows[0]]
+    noise = _NOISE * max((row[key] or 0 for row in rows for key in volumes), default=0)
 
     def cell(key: str, value: Any) -> str:
-        if type(value) is float or value is None:
-            return number(value if value is None or abs(value) >= noise[key] else 0, 7)
-        return str(value)
+        if type(value) is not float:
+            return number(None) if value is None else str(value)
+        return number(0 if key in volumes and abs(value) < max(noise, _NOISE) else value, 7)
 
     return [names, *([cell(*pair) for pair in row.items()] for row in rows)]
 
@@ -142,7 +140,7 @@ def _plot(
                     name or title,
                     colour,
                     "line",
-                    np.interp(points, *np.transpose(own), np.nan, np.nan),
+                    np.interp(points, *np.transpose(own), left=np.nan, right=np.nan),
                 )
             ]
             if own

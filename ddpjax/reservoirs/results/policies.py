@@ -19,10 +19,13 @@ _KNOWN = {
     False: "Each step's releases, deliveries and transfers are chosen before its inflow is known.",
 }
 _STANDS_IN = " Where a step's solve fails, the standard operating policy stands in."
+_BY_RULE = "Each step follows the rule curves, and knows its own inflow."
+_TUNED = " The rule was tuned on these traces, so try it on others too."
 _SEASON_COLOURS = "#1f6fb2", "#3a9b5c", "#e69f00", "#d1495b"
 
 
-def summarise_runs(runs: Runs, sees_inflow: bool) -> dict[str, Any]:
+def summarise_runs(runs: Runs, sees_inflow: bool | None) -> dict[str, Any]:
+    """`sees_inflow` is None for a rule curve."""
     tried, broken = runs.tried, chances.of_breaches(runs)
     figures = {
         "study": "simulate",
@@ -36,7 +39,10 @@ def summarise_runs(runs: Runs, sees_inflow: bool) -> dict[str, Any]:
         "broken_limits": broken,
         "shortages": chances.of_shortage(runs),
     }
-    return plain(header(runs.river, _KNOWN[sees_inflow] + _STANDS_IN) | figures)
+    note = _BY_RULE if sees_inflow is None else _KNOWN[sees_inflow] + _STANDS_IN
+    if runs.tuned is not None:
+        figures["tuned_rule"], note = runs.tuned, note + _TUNED
+    return plain(header(runs.river, note) | figures)
 
 
 def summarise_policy(river: River, outcome: Outcome, score: Score | None) -> dict[str, Any]:
@@ -92,7 +98,12 @@ def list_tables(summary: dict[str, Any]) -> dict[str, totals.Rows]:
     compared = [{"policy": name} | one for name, one in summary.get("compared", {}).items()]
     keys = "policy expected_benefit difference standard_error traces"
     fit = "reservoir source mean deviation persistence between_sites"
+    levels = [
+        [one["reservoir"], one["key"], ", ".join(f"{level:.5g}" for level in one["levels"])]
+        for one in summary.get("tuned_rule", [])
+    ]
     return {
+        "tuned": [["reservoir", "key", "levels through the year"], *levels],
         "compared": totals.of_records(compared, keys, digits=6),
         "shortages": totals.of_records(
             summary.get("shortages", []), "name reservoir chance expected", "chance"

@@ -61,7 +61,7 @@ def _rebuild(saved: dict[str, Any]) -> Trained:
             raise ValueError("an index is out of range")
         return array
 
-    system, given, year = saved["system"], saved["inflows"], int(saved["seasons"]["count"])
+    system, given, year = saved["system"], saved["inflows"], int(saved["seasons"]["a_year"])
     sites = places(given["sites"], len(system["reservoirs and junctions"]))
     remembered, steps = places(given["remembered"], len(sites)), len(saved["starts"])
     by_season = (numbers(given[name], year, len(sites)) for name in Inflows._fields[2:])

@@ -17,7 +17,7 @@ import ddpjax
 from ..errors import ModelError, suggestion
 from ..inputs.forecasts import Forecasts
 from ..river import River
-from . import forecast, hedge, history, optimum, ranks, simulate, ties
+from . import forecast, hedge, history, optimum, ranks, rule, simulate, ties
 from .hedge import Risk
 from .operation import Orders, build_operator
 from .optimum import quietly_in_float64
@@ -30,6 +30,7 @@ _HOLDING_REWARD = 1e-5  # in typical prices; it only breaks ties
 _LEAST_YEARS = 2
 
 FORECAST, HEDGING, TRAINED, ON_THE_MEAN = "forecast", "hedging", "policy", "planning on the mean"
+RULE = "rule curve"
 STANDARD, GIVEN, FORESIGHT = "standard operating policy", "given schedule", "perfect foresight"
 
 # From the step and the state to what is done; None where the plan failed.
@@ -76,7 +77,10 @@ def backtest(
     """`schedule` has a value for each replayed step."""
     settings.risk.check()
     hedge.check_start(river, "a back-test")
-    chosen, asked = _choose(settings, schedule is not None), settings
+    chosen, asked = (
+        _choose(settings, schedule is not None, rule.find_rule(river) is not None),
+        settings,
+    )
     settings, whole, said = _completed(river, settings), river.open_ended(), list[str]()
     plans = {HEDGING, ON_THE_MEAN} & set(chosen)
     with quietly_in_float64():
@@ -102,6 +106,14 @@ def backtest(
         for name in (name for name in policies if name in chosen):
             results[name], failed = _replayed(replay, policies[name], operate, report, name)
             fallbacks[name] = 0 if name == STANDARD else failed
+    if RULE in chosen:
+        by_rule, orders = (
+            build_operator(replay, scheduled=False, by_rule=True),
+            Orders.none(replay, replay.steps),
+        )
+        results[RULE] = simulate.scored(
+            replay, *by_rule(replay.initial_state, replay.params["inflow"], orders)
+        )
     if schedule is not None and GIVEN in chosen:
         results[GIVEN] = simulate.score(replay, schedule, {})
     if FORESIGHT in chosen:
@@ -116,10 +128,12 @@ def backtest(
     return Replayed(replay, settings, results, fallbacks)
 
 
-def _choose(settings: Settings, has_schedule: bool) -> list[str]:
+def _choose(settings: Settings, has_schedule: bool, has_rule: bool) -> list[str]:
     """A name may be any word of a policy's name, if it has no other."""
     known = [HEDGING, TRAINED, ON_THE_MEAN, STANDARD, FORESIGHT]
-    known += [FORECAST] * (settings.forecasts is not None) + [GIVEN] * has_schedule
+    known += (
+        [FORECAST] * (settings.forecasts is not None) + [GIVEN] * has_schedule + [RULE] * has_rule
+    )
     chosen = []
     for word in known if settings.only is None else settings.only:
         found = [word] if word in known else [name for name in known if word in name.split()]

@@ -1,4 +1,4 @@
-"""How much of a demand a system can supply: for certain, with some reliability, or with other storage."""
+"""How much of a demand a system can supply: for certain, reliably, or with other storage."""
 
 import dataclasses
 import functools
@@ -227,7 +227,8 @@ def find_yield(
     firm = (supply := stated.honouring_others()).find_firm()
     if firm.status == "infeasible" and np.isfinite((eased := stated.find_firm()).scale):
         said.append(
-            "The other demands cannot all be met even without this one, so they may go short as far as the model allows."
+            "The other demands cannot all be met even without this one, so they may go short as "
+            "far as the model allows."
         )
         supply, firm = stated, eased
     figures: dict[str, Any] = {}

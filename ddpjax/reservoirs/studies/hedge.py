@@ -68,7 +68,7 @@ def first_decisions(river: River) -> np.ndarray:
 def first_orders(river: River, controls: np.ndarray) -> Orders:
     """What a plan's first step binds its operator to. `controls` has a leading axis."""
     network, early = river.network, first_decisions(river)
-    outflow, planned, _ = orders = Orders.none(river, len(controls))
+    outflow, planned, *_ = orders = Orders.none(river, len(controls))
     outflow[:, : network.reservoirs] = (controls @ network.summed("release", "spill").T)[
         :, : network.reservoirs
     ]

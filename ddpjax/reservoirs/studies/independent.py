@@ -30,7 +30,7 @@ def draw_afresh(
             f"have {most:,}. Give fewer outcomes for each step, as in --independent 5,5,3,1; or "
             "train a policy, which needs no tree."
         )
-    parents, probability, flows, members = [], [], [], []
+    parents, probability, flows, members = [], [], [], list[np.ndarray]()
     last, last_chance, followed = np.array([-1]), np.ones(1), np.zeros(count, int)
     for step, wanted in enumerate(counts):
         drawn = reduced(inflow[:, step : step + 1], wanted, chances)

@@ -49,7 +49,7 @@ class Inflows(NamedTuple):
 
 
 def record_of(river: River, given: Mapping[str, Any], period: int | None) -> Record:
-    """From volumes by the start of each step; or arrays, which start in the model's first season."""
+    """From volumes by the start of each step, or arrays that start in the model's first season."""
     if not given:
         raise ModelError("a policy needs the record of at least one reservoir.")
     sites, calendar = [river.node(name) for name in given], river.calendar
@@ -74,8 +74,8 @@ def record_of(river: River, given: Mapping[str, Any], period: int | None) -> Rec
     return Record(sites, inflow, Seasons.of(_steps_from(calendar, start, len(inflow))))
 
 
-def _steps_from(calendar: Calendar, start: np.datetime64, steps: int) -> Calendar:
-    moment = start.item().replace(tzinfo=calendar.zone)
+def _steps_from(calendar: Calendar, start: Any, steps: int) -> Calendar:
+    moment = start.astype("M8[s]").item().replace(tzinfo=calendar.zone)
     return Calendar.of(Time(steps=steps, start=moment, step=calendar.step))
 
 
@@ -87,8 +87,8 @@ def _rows_by_season(record: Record, usable: np.ndarray) -> list[np.ndarray]:
         rows = np.flatnonzero(usable & (np.minimum(apart, count - apart) <= count // _POOLED))
         if len(rows) < _LEAST_SAMPLES:
             raise ModelError(
-                f"the record has {len(rows)} usable values for step {season + 1} of the year, at all "
-                f"its sites together. A policy needs {_LEAST_SAMPLES}, and is better for 20."
+                f"the record has {len(rows)} usable values for step {season + 1} of the year, at "
+                f"all its sites together. A policy needs {_LEAST_SAMPLES}, and is better for 20."
             )
         found.append(rows)
     return found

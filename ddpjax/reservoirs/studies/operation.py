@@ -18,6 +18,7 @@ from jax import Array, lax
 from ...execution import mode
 from ...execution.compilation import compiled
 from ...numerics import lexicographic
+from ..parts.flow.rule import Rule
 from ..river import River
 
 _MOST_PASSES = 40  # of linearising again; a dead pool needs many, other curved limits three or four
@@ -36,10 +37,11 @@ class Goal(enum.IntEnum):
     USE_BEYOND_DECISION = 6
     NEEDS = 7  # after a goal for each rank
     USE_BELOW_DECISION = 8
-    WATER_MOVED = 9
-    SPILL = 10
-    DISPATCH = 11
-    UNEVEN_SHARES = 12
+    ABOVE_RULE_CURVE = 9
+    WATER_MOVED = 10
+    SPILL = 11
+    DISPATCH = 12
+    UNEVEN_SHARES = 13
 
 
 _NO_GOAL = -1
@@ -51,6 +53,7 @@ class Orders(NamedTuple):
     outflow: Any  # of each node
     planned: Any  # each control, but for the releases
     firm: Any = True  # whether outflow may not rise to meet a need
+    ceiling: Any = None  # on each node's next storage, where a rule curve is followed
 
     @classmethod
     def none(cls, river: River, *leading: int) -> "Orders":
@@ -89,7 +92,43 @@ def _operate(
     return river.transition(x, p, t, params), p
 
 
-def build_operator(river: River, scheduled: bool) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+def _follow_rule(river: River, params: Any, x: Array, t: Array, orders: Orders) -> Orders:
+    now = river.at(x, jnp.zeros_like(orders.planned), t, params)
+    rule = now.part(Rule)
+    assert rule is not None
+    ceiling = jnp.full(river.network.size, jnp.inf).at[rule.nodes[: rule.curves]]
+    most = jnp.asarray(river.control_bounds)[1, t]
+    planned = rule.plan_shortages(now)
+    planned = jnp.where(planned > most, most, planned)
+    return orders._replace(
+        planned=planned, firm=False, ceiling=ceiling.set(rule.find_ceilings(now))
+    )
+
+
+def operate_in_turn(
+    river: River,
+    scheduled: bool,
+    by_rule: bool,
+    params: Any,
+    start: Any,
+    orders: Orders,
+    first: Any,
+) -> tuple[Array, Array]:
+    """States and controls, for as many steps from `first` as there are orders."""
+
+    def step(x: Array, now: tuple[Array, Orders]) -> tuple[Array, Any]:
+        t, given = now
+        given = _follow_rule(river, params, x, t, given) if by_rule else given
+        reached, p = _operate(river, scheduled, params, x, t, given)
+        return reached, (reached, p)
+
+    reached, controls = lax.scan(step, start, (first + jnp.arange(len(orders.outflow)), orders))[1]
+    return jnp.vstack([start, reached]), controls
+
+
+def build_operator(
+    river: River, scheduled: bool, by_rule: bool = False
+) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
     """A function `(start, inflow, orders, first step) -> states, controls`, for a run of steps.
 
     `inflow` is that of all the river's steps, and the run is as long as the `orders`. Both may have
@@ -101,13 +140,8 @@ def build_operator(river: River, scheduled: bool) -> Callable[..., tuple[np.ndar
         limited = dataclasses.replace(river, control_bounds=bounds[0], state_bounds=bounds[1])
 
         def follow(trace: tuple[Array, Orders, Array]) -> Any:
-            def step(x: Array, now: tuple[Array, Orders]) -> tuple[Array, Any]:
-                reached, p = _operate(limited, scheduled, params | {"inflow": trace[0]}, x, *now)
-                return reached, (reached, p)
-
-            steps = first + jnp.arange(len(trace[1].outflow))
-            reached, controls = lax.scan(step, trace[2], (steps, trace[1]))[1]
-            return jnp.vstack([trace[2], reached]), controls
+            own = params | {"inflow": trace[0]}
+            return operate_in_turn(limited, scheduled, by_rule, own, trace[2], trace[1], first)
 
         given = inflow, orders, jnp.broadcast_to(start, (*inflow.shape[:-2], start.shape[-1]))
         return follow(given) if inflow.ndim == 2 else lax.map(follow, given)
@@ -144,6 +178,7 @@ def _optimise(
                 network.summed("release", "spill") @ p,
                 p[network.outlets],
                 p[network.ordered],
+                reached[: 0 if orders.ceiling is None else size],
                 river.inequality(x, p, t, params),
                 river.equality(x, p, t, params),
             ]
@@ -224,6 +259,8 @@ def _build_rows(river: River, scheduled: bool, t: Array, orders: Orders, count: 
             jnp.where(is_planned, over, unplanned),
         ),
     ]
+    if orders.ceiling is not None:
+        groups.append((np.full(size, -np.inf), orders.ceiling, _NO_GOAL, Goal.ABOVE_RULE_CURVE))
     balances = len(river.balances)
     of_limits = np.full(count - sum(len(group[0]) for group in groups) - balances, Goal.HARD_LIMITS)
     of_limits[[i for i, limit in enumerate(river.limits) if limit.physical]] = Goal.DEAD_POOL

@@ -101,16 +101,16 @@ def match_steps(river: River, trained: Trained, warn: Callable[[str], None]) -> 
                 f"and the model has {ours}. Train one for this model."
             )
     own, start = trained.seasons, river.calendar.label(0)
-    seasons = Seasons.of(river.calendar, None if river.calendar.step else own.count).of_step
+    seasons = Seasons.of(river.calendar, None if river.calendar.step else own.a_year).of_step
     if trained.periodic:
-        rows = (seasons - own.of_step[0]) % own.count
+        rows = (seasons - own.of_step[0]) % own.a_year
     else:
         same = [trained.starts.index(start)] if start in trained.starts else []
         first = next(iter([*same, *np.flatnonzero(own.of_step == seasons[0])]), len(own.of_step))
         if (rows := first + np.arange(river.steps))[-1] >= len(own.of_step):
             raise ModelError(
                 f"the policy covers {len(own.of_step)} steps from {trained.starts[0]}, but the "
-                f"model has {river.steps} from {start}. Train one for this model, or a periodic one."
+                f"model has {river.steps} from {start}. Train one for it, or use --periodic."
             )
     if rows[0] == 0 and _digest_numbers(river) != trained.digest:
         warn("The policy was trained with other prices, demands or limits than this model has.")
@@ -118,7 +118,7 @@ def match_steps(river: River, trained: Trained, warn: Callable[[str], None]) -> 
 
 
 def with_water_left(river: River, trained: Trained, row: int, last: int | None = None) -> River:
-    """With the policy's value, before its step `row`, on the state after the river's `last` step."""
+    """With the policy's value before its step `row`, on the state after the `last` step."""
     opened, last = river.open_ended(), river.steps - 1 if last is None else last
     part = WaterLeft(trained.inflows.sites[trained.inflows.remembered])
     params = {name: value for name, value in opened.params.items() if name != "final_value"} | {
@@ -221,17 +221,17 @@ def train(
     hedge.check_start(river, "a policy")
     seasons, stated, said = Seasons.of(river.calendar, settings.period), river, []
     periodic = (
-        river.steps > max(MOST_FINITE, seasons.count)
+        river.steps > max(MOST_FINITE, seasons.a_year)
         if settings.periodic is None
         else settings.periodic
     )
     rows = np.arange(river.steps)
     if periodic:
-        rows = (seasons.of_step - seasons.of_step[0]) % seasons.count
-        if river.steps < seasons.count:
-            raise ModelError(f"a periodic policy needs a model of a year: {seasons.count} steps.")
-        river = river.open_ended().over(year := np.arange(seasons.count))
-        seasons = seasons._replace(of_step=(seasons.of_step[0] + year) % seasons.count)
+        rows = (seasons.of_step - seasons.of_step[0]) % seasons.a_year
+        if river.steps < seasons.a_year:
+            raise ModelError(f"a periodic policy needs a model of a year: {seasons.a_year} steps.")
+        river = river.open_ended().over(year := np.arange(seasons.a_year))
+        seasons = seasons._replace(of_step=(seasons.of_step[0] + year) % seasons.a_year)
     if len(river.network.ranks):
         said.append(
             f"The policy weighs each priority {_RANK_FACTOR:g} times the next, not strictly."

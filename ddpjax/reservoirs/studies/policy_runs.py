@@ -31,6 +31,7 @@ class Runs(NamedTuple):
     tried: Tried
     failures: int  # steps whose solve failed, and at which the standard policy stood in
     warnings: list[str]
+    tuned: list[dict[str, Any]] | None = None  # the levels of a rule that was fitted to the traces
 
     @property
     def benefit(self) -> float:
@@ -80,7 +81,7 @@ class Decider:
     def decide(
         self, t: int, states: np.ndarray, last: np.ndarray, seen: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For many states, the inflow before and any that is seen: controls, next states, success."""
+        """Controls, next states and success; from states, the inflow before and any seen now."""
         sites, remembered, *_ = self.trained.inflows
         noise = None if seen is None else np.stack([0 * seen[:, sites], seen[:, sites]], 1)
         after = self.trained.values.at(self.rows[t] + 1)
@@ -105,7 +106,7 @@ def run(decider: Decider, traces: Traces, report: Callable[[str], None]) -> Runs
                 reached[i], chosen[i] = x[1], p[0]
         else:
             orders = hedge.first_orders(river, np.where(solved[:, None], chosen, np.nan))
-            x, p = operate(states[-1], inflow, Orders(*(one[:, None] for one in orders)), t)
+            x, p = operate(states[-1], inflow, Orders(*(one[:, None] for one in orders[:3])), t)
             reached, chosen = x[:, 1], p[:, 0]
         states.append(reached)
         controls.append(chosen)
@@ -139,7 +140,7 @@ def score(
     report("perfect foresight")
     foresight = np.array([_foresee(river, one) for one in inflow[:_FORESEEN]])
 
-    year = trained.seasons.count
+    year = trained.seasons.a_year
     years = np.arange(year * min(_DESCRIBED_YEARS, _SCORED_STEPS // year + 2)) % year
     drawn = record._replace(inflow=draw(years, 1)[0], seasons=Seasons(year, years))
     fit = {"record": inflows.describe(record), "fitted": inflows.describe(drawn)}

@@ -22,14 +22,15 @@ class Curves(NamedTuple):
 def tabulate(decider: Decider, runs: Runs) -> Curves:
     """For the first year."""
     river, trained = decider.river, decider.trained
-    lakes, span = river.network.reservoirs, min(river.steps, trained.seasons.count)
+    lakes, span = river.network.reservoirs, min(river.steps, trained.seasons.a_year)
     steps = np.unique(np.linspace(0, span, _MOST_SEASONS, endpoint=False).astype(int))
     visited, remembered = runs.tried.states, trained.inflows.sites[trained.inflows.remembered]
     seen = visited.min((0, 1)), visited.max((0, 1))
     found = []
     for t in steps:
         bounds = river.open_ended().state_bounds[:, max(t - 1, 0)]
-        storage = np.linspace(*np.where(np.isfinite(bounds), bounds, seen)[:, :lakes], LEVELS).T
+        low, high = np.where(np.isfinite(bounds), bounds, seen)[:, :lakes]
+        storage = np.linspace(low, high, LEVELS).T
         states, own = np.tile(visited[:, t].mean(0), (lakes, LEVELS, 1)), np.arange(lakes)
         states[own, :, own] = storage
         states = states.reshape(lakes * LEVELS, -1)

@@ -49,7 +49,7 @@ def schedule_of(results: Results) -> dict[str, np.ndarray]:
 def stated(river: River, given: Mapping[str, ArrayLike]) -> Orders:
     """A reservoir that is left out follows its guess, and a junction passes on what arrives."""
     network, known = river.network, columns(river)
-    outflow, planned, _ = orders = Orders.none(river, river.steps)
+    outflow, planned, *_ = orders = Orders.none(river, river.steps)
     guessed = river.guess @ network.summed("release", "spill").T
     outflow[:, : network.reservoirs] = guessed[:, : network.reservoirs]
     for name, series in given.items():

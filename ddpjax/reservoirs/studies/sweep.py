@@ -41,14 +41,14 @@ class Sweep(NamedTuple):
 def _check_outcomes(river: River, names: Sequence[str], more: Sequence[str]) -> None:
     with jax.enable_x64(True):
         columns = jax.eval_shape(
-            lambda x, p: river.at(x, p, 0, river.params).columns(),
+            lambda x, p: river.at(x, p, jnp.int32(0), river.params).columns(),
             river.initial_state,
             river.guess[0],
-        )  # type: ignore[arg-type]
+        )
     known = [*(name for name in _SIGNS if name in columns), *more]
     if len(set(names)) != 2 or len(names) != 2:
         raise ModelError(
-            f"a trade-off needs two different outcomes. This model has {', '.join(known) or 'none'}."
+            f"a trade-off needs two outcomes. This model has {', '.join(known) or 'none'}."
         )
     for name in names:
         if name not in known:
@@ -64,7 +64,7 @@ def _add_up(river: River, found: ddpjax.Solution) -> dict[str, float]:
     }
     totals = {name: float((controls @ own.T).sum()) for name, own in sums.items() if own.any()}
     if "energy_price" in river.params or river.balances:
-        columns = jax.vmap(lambda *now: river.at(*now, river.params).columns())(
+        columns = jax.vmap(lambda x, p, t: river.at(x, p, t, river.params).columns())(
             states[:-1], controls, np.arange(river.steps)
         )
         totals |= {"energy": float(np.sum(columns["energy"]))} if "energy" in columns else {}
@@ -94,7 +94,7 @@ def sweep(
         )
     if axes is not None:
         _check_outcomes(river, axes, ["benefit", "end_storage"])
-    runs, said, key = [], [], list(values)[-1]
+    runs, said, key = list[dict[str, Any]](), [], list(values)[-1]
     for combination in itertools.product(*values.values()):
         report(f"run {len(runs) + 1} of {count}")
         changes = dict(zip(values, combination, strict=True))

@@ -1,8 +1,6 @@
 """The report's figures, and its page in a real browser."""
 
 import io
-import os
-import shutil
 
 import numpy as np
 import pytest
@@ -36,17 +34,6 @@ def test_hashimotos_measures():
         "vulnerability": 2.5,
     }
     assert {name: found[name] for name in wanted} == pytest.approx(wanted)
-
-
-@pytest.fixture
-def page():
-    if (chromium := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
-        assert not os.environ.get("CI"), "CI must install Chromium"
-        pytest.skip("Chromium is not installed")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium).new_page()
 
 
 def test_the_page_in_a_browser(model, page, tmp_path):

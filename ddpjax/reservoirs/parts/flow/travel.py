@@ -109,7 +109,7 @@ def _subdivide(draft: Draft, i: int, k: float, x: float) -> int:
     draft.check_size(len(draft.initial) + parts, len(draft.nodes))
     if parts > 1:
         draft.warn(
-            f"{draft.label(i, 'travel.muskingum')} would give negative flows, since 2kx is more than "
-            f"a step. It is divided into {parts} reaches with k = {k / parts:g} steps."
+            f"{draft.label(i, 'travel.muskingum')} would give negative flows, since 2kx is more "
+            f"than a step. It is divided into {parts} reaches with k = {k / parts:g} steps."
         )
     return parts

@@ -168,7 +168,8 @@ def _list_plants(draft: Draft, bus: Any) -> list[Plant]:
         units = {"min": table.unit, "max": table.unit, "cost": table.cost_unit}
         with draft.about(Label("bus.plants", bus.name)):
             for i, row in enumerate(read_rows(draft.reader, table, ("name",), units)):
-                plants.append(Plant.model_construct(**{"name": f"{bus.name} {i + 1}"} | row))
+                row.setdefault("name", f"{bus.name} {i + 1}")
+                plants.append(Plant.model_construct(**row))
     return plants
 
 

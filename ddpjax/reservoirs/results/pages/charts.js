@@ -97,7 +97,7 @@ function draw(chart, selection) {
   const x = unpacked[chart.x];
   const [width, height, ratio] = [canvas.clientWidth, canvas.clientHeight, devicePixelRatio];
   [canvas.width, canvas.height] = [width * ratio, height * ratio];
-  const [from, to] = (isTimed(chart) && zoom) || [x[0], Math.max(x.at(-1), x[0] + 1)];
+  const [from, to] = (isTimed(chart) && zoom) || [x[0], x.at(-1) > x[0] ? x.at(-1) : x[0] + 1];
   Object.assign(canvas.dataset, { from, to });
   const [first, last] = [place(x, from), Math.min(place(x, to) + 1, x.length - 1)];
   const [low, high] = valueRange(chart, first, last);
@@ -121,7 +121,7 @@ function draw(chart, selection) {
   }
   pen.textAlign = "center";
   const count = Math.max(across / 75, 2);
-  const ticks = chart.axis === "date" ? dateTicks(from, to, count) : roundTicks(from, to, 1.5 * count, 1).map((t) => [t, figure(t, 6)]);
+  const ticks = chart.axis === "date" ? dateTicks(from, to, count) : roundTicks(from, to, 1.5 * count, +x.every(Number.isInteger)).map((t) => [t, figure(t, 6)]);
   for (const [tick, text] of ticks) label(text, toX(tick), height - 9, toX(tick), MARGIN.top, 1, up + 4);
 
   pen.beginPath();
