@@ -21,25 +21,25 @@ DISCOUNT = 0.9906
 FIRST_INFLOW = 39717.564, 6632.5141, 15897.183, 2525.2938  # of the published tree
 
 
-def _table(name, **options):
+def table(name, **options):
     return pd.read_csv(DATA / f"{name}.csv", index_col=0, **options)
 
 
 def brazil(tree=None):
     """The years 1931 to 1940; or a tree of three months, with the complete years as outcomes."""
-    record = np.stack([_table(f"hist_{i}", sep=";").values for i in range(4)], 2)
+    record = np.stack([table(f"hist_{i}", sep=";").values for i in range(4)], 2)
     step, inflow = np.arange(120), record[:10].reshape(-1, 4)
     if tree is not None:
         years, step = record[np.isfinite(record).all((1, 2))], tree.step
         inflow = years[(np.arange(len(tree)) - 1) % len(years), step]
         inflow[0] = FIRST_INFLOW
-    hydro, tiers, load = _table("hydro"), _table("deficit"), _table("demand").values[step % 12]
-    most, cost, bus = _table("exchange").values, _table("exchange_cost").values, np.eye(5)
+    hydro, tiers, load = table("hydro"), table("deficit"), table("demand").values[step % 12]
+    most, cost, bus = table("exchange").values, table("exchange_cost").values, np.eye(5)
     # For each control: its limits, its cost, and what it gives to each bus.
     controls = [(0, hydro.UB.iloc[8 + i], 0, bus[i]) for i in range(4)]
     controls += [(0, np.inf, 0.001, 0 * bus[0])] * 4
     for i in range(4):
-        controls += [(*plant, bus[i]) for plant in _table(f"thermal_{i}").values]
+        controls += [(*plant, bus[i]) for plant in table(f"thermal_{i}").values]
         controls += [(0, depth * load[:, i], price, bus[i]) for price, depth in tiers.values]
     controls += [(0, most[i, j], cost[i, j], bus[j] - bus[i]) for i, j in np.argwhere(most)]
     low, high, price, feeds = zip(*controls, strict=True)

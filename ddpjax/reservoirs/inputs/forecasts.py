@@ -127,9 +127,10 @@ def _open(reader: Reader, archive: Archive) -> tuple[str, dict[str, pd.Series], 
     roles = {role: frame.iloc[:, i] for i, role in enumerate(named) if role}
     others = [i for i, role in enumerate(named) if not role and (frame.iloc[:, i] != "").any()]
     if "issued" not in roles or not roles.keys() & {"date", "lead"} or not others:
+        first = ", ".join(map(str, frame.columns[:6]))
         raise ModelError(
             f'{name} needs the columns "issued", and "date" or "lead"; and then one for each '
-            f'member, or "member" and the flow. It has {", ".join(map(str, frame.columns[:6])) or "none"}.'
+            f'member, or "member" and the flow. It has {first or "none"}.'
         )
     if len(roles) < sum(map(bool, named)) or frame.columns[others].has_duplicates:
         raise ModelError(f"{name} has two columns for the same thing. Remove or rename one.")

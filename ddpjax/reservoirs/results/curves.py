@@ -134,18 +134,11 @@ def _plot(
             for row in rows
             if row.get(x) is not None
         )
-        lines += (
-            [
-                Line(
-                    name or title,
-                    colour,
-                    "line",
-                    np.interp(points, *np.transpose(own), left=np.nan, right=np.nan),
-                )
-            ]
-            if own
-            else []
-        )
+        if own:
+            across, up = np.transpose(own)
+            lines.append(
+                Line(name or title, colour, "line", np.interp(points, across, up, np.nan, np.nan))
+            )
     return (
         [Chart(title, "", lines, axis, x=points)]
         if any(np.isfinite(line.values).any() for line in lines)
