@@ -14,6 +14,9 @@ SLOW = re.compile(
     r"|parts_at_once\[True|tailwater_efficiency"
     r"|changes_no_benefit|units_change_no_plan|a_truncated_cache|a_shared_cache|does_not_trace"
     r"|risks_come_from|a_weak_cart|an_option_changes|infeasible_branch|all_outcomes\[0.8"
+    r"|from_training_to_use|no_later_forecast|an_endless_regulator|on_a_small_tree|ctrl_c_keeps"
+    r"|with_head_match_ipopt|brazil_from|a_saved_controller|another_machine|can_be_exported"
+    r"|tuning_nears|each_run_of_a_sweep|evaporation_matches_highs|a_frontier"
 )
 # In `make test-all` only.
 VERY_SLOW = re.compile(
@@ -26,4 +29,6 @@ VERY_SLOW = re.compile(
     r"|a_float32_gradient|size_reservoirs|recover_weights|an_optimal_duration|a_stiff_reactor"
     r"|lowers_for_accelerators\[Active|docstrings\[ddpjax.control|devices_and_processes"
     r"|warm_starts_halve|match_ipopt\[(robot|Goddard)|through_a_scan|the_manual\[interface"
+    r"|test_brazil$|of_a_plan_with_many|also_under_jit_vmap|a_hedge_on_a_forecast|noisy_pendulum"
+    r"|the_manual\[(policies|what-if)"
 )

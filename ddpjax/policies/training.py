@@ -37,6 +37,8 @@ class TrainingSettings(NamedTuple):
     least_points_a_state: int = 8
     least_points: int = 64
     points_a_state: int = 48  # where the effort allows, before a point gets more draws
+    solves_a_tree: int = 6  # the effort that a step with several outcomes counts for
+    most_paths: int = 128
     exploring: float = 0.25  # the share of points that lie anywhere within the bounds
     jitter: float = 0.15  # of the others, in standard deviations of the paths
     inside: float = 1e-3  # of the bounds' width: at a bound, the costate may not be unique
@@ -179,17 +181,21 @@ class Trainer:
             [bounds[:, -1:] if policy.periodic else bounds[:, :1], bounds], 1
         )
 
-    def train(self, effort: int | None, deadline: float | None) -> ValuePolicy:
+    def train(
+        self, effort: int | None, deadline: float | None, at_once: bool = False
+    ) -> ValuePolicy:
+        """`at_once` leaves out the early passes, for few states, whose whole range is explored."""
         usual = np.clip(
             TRAINING.effort_a_state * self.n, TRAINING.least_effort, TRAINING.most_effort
         )
         effort = int(usual) if effort is None else positive_count("effort", effort)
         limit, pace = math.inf if deadline is None else deadline, 0.0
+        shares = TRAINING.shares[-1:] if at_once and not self.policy.periodic else TRAINING.shares
         if self.policy.periodic:
             self._settle(TRAINING.shares[0] * effort, limit)
         else:
-            self._run_pass(TRAINING.shares[0] * effort)
-        for share in TRAINING.shares[1:]:
+            self._run_pass(shares[0] * effort)
+        for share in shares[1:]:
             started = time.monotonic()
             # A pass that is smaller than the one before would only do harm.
             wanted = min(share * effort, (limit - started) / pace if pace else math.inf)
@@ -219,7 +225,8 @@ class Trainer:
     def _run_pass(self, effort: float) -> np.ndarray:
         """Returns the points of the first step."""
         count, draws = self._divide(effort)
-        paths = self._simulate(count)
+        paths = self._simulate(min(count, TRAINING.most_paths))
+        paths = paths[:, np.arange(count) % paths.shape[1]]
         spread = np.maximum(paths.std(1).max(0), TRAINING.inside * np.abs(paths).max((0, 1)))
         if not self.policy.periodic:
             self.values[-1] = self._fit_end(self._choose_points(paths[-1], spread, self.steps))
@@ -249,7 +256,7 @@ class Trainer:
         """Into points, and draws of the noise for each."""
         least = max(TRAINING.least_points_a_state * self.n, TRAINING.least_points)
         if self.policy.outcomes is not None:
-            return max(int(effort) // self.policy.outcomes.shape[1], least), 1
+            return max(int(effort) // TRAINING.solves_a_tree, least), 1
         wanted, samples = max(TRAINING.points_a_state * self.n, least), self.noise.shape[1]
         # A few samples are all taken, which makes the expectation exact.
         draws = samples if samples <= 2 * TRAINING.least_points_a_state else effort // wanted
@@ -313,7 +320,13 @@ class Trainer:
         if sound.sum() <= self.n + 1:
             raise NoFeasibleStep(t)
         values, slopes = found.value.reshape(-1, draws), found.slope.reshape(-1, draws, self.n)
-        return fit_value(points[sound], values[sound].mean(1), slopes[sound].mean(1), self.random)
+        return fit_value(
+            points[sound],
+            values[sound].mean(1),
+            slopes[sound].mean(1),
+            self.random,
+            self.values[t + 1],
+        )
 
     def _fit_end(self, points: np.ndarray) -> ValueFunction:
         """For those who read the values. The last step itself uses the true terminal loss."""

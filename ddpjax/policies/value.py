@@ -15,7 +15,7 @@ from jax import Array
 
 
 class FitSettings(NamedTuple):
-    """Empirical, on a dam with head, a cascade and Brazil's system."""
+    """Empirical, on a dam with head, Folsom's floods and Brazil's system."""
 
     hinges_a_state: int = 16
     least_hinges: int = 32
@@ -69,9 +69,17 @@ def _logistic(values: np.ndarray) -> np.ndarray:
 
 
 def fit_value(
-    points: np.ndarray, values: np.ndarray, gradients: np.ndarray, random: np.random.Generator
+    points: np.ndarray,
+    values: np.ndarray,
+    gradients: np.ndarray,
+    random: np.random.Generator,
+    like: ValueFunction | None = None,
 ) -> ValueFunction:
-    """A policy depends on the gradients alone, so the values only set the constant."""
+    """A policy depends on the gradients alone, so the values only set the constant.
+
+    The hinges of a function `like` it are candidates too. Over short steps the value changes
+    little, and with new hinges each fit would add an error of its own.
+    """
     found, centre, spread = ValueFunction.zero(points.shape[1]), points.mean(0), points.std(0)
     moves = np.flatnonzero(spread > _FIXED * np.abs(points).max(0))
     scale = spread[moves]
@@ -79,12 +87,17 @@ def fit_value(
     found = found._replace(centre=centre)
     if slopes.any():
         normals, offsets = _propose_hinges(z, slopes, FIT.candidates * len(found.weights), random)
+        if like is not None:
+            used = like.weights > 0
+            normals = np.r_[normals, like.normals[used][:, moves] * scale]
+            offsets = np.r_[offsets, (like.offsets + like.normals @ (centre - like.centre))[used]]
         # Errors count relative to the slope. Weights from the noisy slopes would bias the fit low.
         rough = _fit_slopes(z, slopes, normals, offsets, np.ones(len(z)))
         sizes = np.linalg.norm(rough.evaluate(z)[1], axis=1)
         trust = 1 / (sizes + sizes.mean())
-        strength = _fit_slopes(z, slopes, normals, offsets, trust).weights
-        kept = np.argsort(-strength * np.linalg.norm(normals, axis=1))[: len(found.weights)]
+        fitted = _fit_slopes(z, slopes, normals, offsets, trust)
+        strength = fitted.weights * np.linalg.norm(normals, axis=1)
+        kept = np.argsort(-strength)[: len(found.weights)]
         fitted = _fit_slopes(z, slopes, normals[kept], offsets[kept], trust)
         found.slope[moves], found.normals[:, moves] = fitted.slope / scale, fitted.normals / scale
         found.curvature[np.ix_(moves, moves)] = fitted.curvature / np.outer(scale, scale)
@@ -124,7 +137,10 @@ def _fit_slopes(
     ]
     design = (np.concatenate(blocks, 2) * trust[:, None, None]).reshape(count * n, -1)
     units = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny ** 0.25)
-    gram, free = (design / units).T @ (design / units), n + len(rows)
+    free = n + len(rows)
+    # A hinge is measured as if all points lay beyond it. One that few do must not grow huge.
+    units[free:-1] = np.linalg.norm(normals, axis=1) * np.linalg.norm(trust)
+    gram = (design / units).T @ (design / units)
     # The quadratic has no bounds, and so is projected out.
     explained = linalg.pinvh(gram[:free, :free], rtol=_RANK) @ gram[:free, free:]
     left = gram[free:, free:] - gram[free:, :free] @ explained

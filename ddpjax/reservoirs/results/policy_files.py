@@ -64,7 +64,9 @@ def _rebuild(saved: dict[str, Any]) -> Trained:
     system, given, year = saved["system"], saved["inflows"], int(saved["seasons"]["a_year"])
     sites = places(given["sites"], len(system["reservoirs and junctions"]))
     remembered, steps = places(given["remembered"], len(sites)), len(saved["starts"])
-    by_season = (numbers(given[name], year, len(sites)) for name in Inflows._fields[2:])
+    intercept, persistence, mean = (
+        numbers(given[name], year, len(sites)) for name in Inflows._fields[2:-1]
+    )
     n, hinges = system["number of states"] + len(remembered), len(saved["values"]["weights"][0])
     shapes = (n,), (), (n,), (n, n), (hinges, n), (hinges,), (hinges,)
     pairs = zip(ValueFunction._fields, shapes, strict=True)
@@ -82,7 +84,9 @@ def _rebuild(saved: dict[str, Any]) -> Trained:
         list(map(str, saved["starts"])),
         Seasons(year, places(saved["seasons"]["of_step"], year).reshape(steps)),
         bool(saved["periodic"]),
-        Inflows(sites, remembered, *by_season),
+        Inflows(
+            sites, remembered, intercept, persistence, mean, numbers(given["most"], len(sites))
+        ),
         outcomes,
         chances,
         ValueFunction(

@@ -36,7 +36,8 @@ def train_on(
     inflow = later.params["inflow"].copy()
     inflow[:, record.sites] = describe(record)["mean"][Seasons.of(later.calendar, period).of_step]
     blind = later.over(np.arange(later.steps), inflow=inflow)
-    outcome = policy.train(blind, record, policy.Training(period=period), report)
+    settings = policy.Training(period=period, at_once=later.network.reservoirs == 1)
+    outcome = policy.train(blind, record, settings, report)
     if outcome.interrupted:
         raise KeyboardInterrupt
     for text in outcome.warnings:

@@ -4,7 +4,8 @@
 
 The noise is the record's own, drawn for all sites together, which keeps its skew and its
 correlation between sites. It is a factor η, so that flows stay positive, but at a site whose net
-inflow is often negative it is a term ε.
+inflow is often negative it is a term ε. An inflow beyond the record's largest is remembered as that
+largest, since a run of large factors would otherwise grow without limit.
 """
 
 from collections.abc import Mapping
@@ -43,9 +44,10 @@ class Inflows(NamedTuple):
     intercept: np.ndarray  # a
     persistence: np.ndarray  # b
     mean: np.ndarray
+    most: np.ndarray  # (sites,): the largest inflow that is remembered
 
     def expect(self, season: Any, last: np.ndarray) -> np.ndarray:
-        return self.intercept[season] + self.persistence[season] * last
+        return self.intercept[season] + self.persistence[season] * np.minimum(last, self.most)
 
 
 def record_of(river: River, given: Mapping[str, Any], period: int | None) -> Record:
@@ -123,7 +125,9 @@ def fit_inflows(record: Record) -> tuple[Inflows, np.ndarray]:
         fitted.append(_fit_season(flows[own], before[own], persists, is_factor))
     intercept, persistence, noise = map(np.array, zip(*fitted, strict=True))
     sites, remembered = np.array(record.sites), np.flatnonzero(persists)
-    return Inflows(sites, remembered, intercept, persistence, stated["mean"]), noise
+    return Inflows(
+        sites, remembered, intercept, persistence, stated["mean"], flows[known].max(0)
+    ), noise
 
 
 def _fit_season(
@@ -142,8 +146,13 @@ def _fit_season(
         slope = np.clip((weights * x * y).sum(0) / np.where(variance > 0, variance, 1), 0, most)
         expected = mean + (slope := slope * persists) * (before - mean_before)
         level = np.where(is_factor, np.maximum(expected, _LEAST_LEVEL * mean), 1)
-    factor = np.where(is_factor, flow / level, 1)
-    noise = np.stack([factor / factor.mean(0), np.where(is_factor, 0, flow - expected)], 1)
+    # A negative net flow stays as small as it was, whatever flow it follows.
+    term = np.where(is_factor, np.minimum(flow, 0), flow - expected)
+    factor = np.where(is_factor, (flow - term) / level, 1)
+    factor *= np.where(is_factor, 1 - term.mean(0) / np.where(is_factor, mean, 1), 1) / factor.mean(
+        0
+    )
+    noise = np.stack([factor, term], 1)
     return mean - slope * mean_before, slope, noise
 
 

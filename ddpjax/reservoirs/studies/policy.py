@@ -25,6 +25,7 @@ from .inflows import Inflows, Record, fit_inflows
 
 MOST_FINITE = 400  # steps; a longer model gets a policy that repeats each year
 _RANK_FACTOR = 10.0  # each rank's shortage counts this many times the next one's
+_FEW_FAILURES = 0.01  # of the solves, as at an empty lake that evaporates: counted, with no warning
 _SAME_SIZE = 1e-3
 
 
@@ -35,6 +36,7 @@ class Training(NamedTuple):
     effort: int | None = None
     seed: int = 0
     time_limit: float | None = None
+    at_once: bool = False  # with no early passes
 
 
 class Trained(NamedTuple):
@@ -120,7 +122,9 @@ def match_steps(river: River, trained: Trained, warn: Callable[[str], None]) -> 
 def with_water_left(river: River, trained: Trained, row: int, last: int | None = None) -> River:
     """With the policy's value before its step `row`, on the state after the `last` step."""
     opened, last = river.open_ended(), river.steps - 1 if last is None else last
-    part = WaterLeft(trained.inflows.sites[trained.inflows.remembered])
+    part = WaterLeft(
+        *(one[trained.inflows.remembered] for one in (trained.inflows.sites, trained.inflows.most))
+    )
     params = {name: value for name, value in opened.params.items() if name != "final_value"} | {
         "water_left": trained.values.at(row),
         "least_left": np.nan_to_num(opened.state_bounds[0, last], neginf=0),
@@ -166,7 +170,9 @@ def state_problem(river: River, inflows: Inflows, seasons: np.ndarray) -> ddpjax
 
     def transition(x: Array, p: Array, t: Array, params: Any) -> Array:
         reached = with_inflow(river.transition)(x, p, t, params)
-        return jnp.concatenate([reached, onto_sites.T @ find_inflow(x, t, params)])
+        return jnp.concatenate(
+            [reached, onto_sites.T @ jnp.minimum(find_inflow(x, t, params), inflows.most)]
+        )
 
     more = ((0, 0), (0, len(remembered)))
     low, high = river.state_bounds
@@ -253,7 +259,7 @@ def train(
     trainer = Trainer(policy, by_step, build_step_solver(policy), settings.seed, show)
     interrupted = False
     try:
-        trainer.train(settings.effort, deadline)
+        trainer.train(settings.effort, deadline, settings.at_once)
     except KeyboardInterrupt:
         if trainer.progress.policy is None:
             raise
@@ -269,7 +275,7 @@ def train(
         ) from None
     progress = trainer.progress
     assert progress.policy is not None
-    if progress.failures:
+    if progress.failures > _FEW_FAILURES * progress.solves:
         said.append(
             f"{progress.failures:,} of {progress.solves:,} solves failed in training. The policy "
             "does not learn to avoid states in which a hard limit must break; give those a cost."

@@ -85,7 +85,8 @@ class Decider:
         sites, remembered, *_ = self.trained.inflows
         noise = None if seen is None else np.stack([0 * seen[:, sites], seen[:, sites]], 1)
         after = self.trained.values.at(self.rows[t] + 1)
-        found = self._solve(np.c_[states, last[:, sites[remembered]]], t, noise, after)
+        last = np.minimum(last[:, sites], self.trained.inflows.most)
+        found = self._solve(np.c_[states, last[:, remembered]], t, noise, after)
         # Of the spill, what every outcome has is decided now.
         return found.controls.min(1), found.next_states[:, 0, : states.shape[1]], found.success
 

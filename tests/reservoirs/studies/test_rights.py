@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 from benchmarks import ranks, systems
 
+UNTRAINED = "hedging", "mean", "standard", "foresight"
+
 WEIR = """time.steps = 5
 [[reservoir]]
 name = "lake"
@@ -81,7 +83,7 @@ def benefits(stated):
     if not start:
         inflow = loaded.problem.params["inflow"][:, loaded.names.index("n0")]
         hedged = loaded.hedge({"n0": np.outer([0.2, 1, 1.5], inflow)}, scenarios=2)
-        replay = loaded.backtest(6, period=2, scenarios=2).benefits
+        replay = loaded.backtest(6, period=2, scenarios=2, only=UNTRAINED).benefits
         # Where plans tie, a policy's later benefit depends on which of them rounding picks.
         found += [hedged.benefit, replay["standard operating policy"], replay["perfect foresight"]]
     return found
@@ -100,6 +102,8 @@ def test_the_order_of_the_file_changes_no_benefit(stated):
 def test_the_standard_policy_releases_ahead_of_a_travel_time(model):
     text = WEIR.replace("steps = 5", "steps = 9").replace("max = 5,", "max = 99,")
     text = text.replace("inflow = 10", "inflow = 50\ntravel = { steps = 1, in_transit = 40 }")
-    frame = model(text % (("shortage_cost = 1",) * 2)).backtest(6, period=2).to_frame()
+    frame = (
+        model(text % (("shortage_cost = 1",) * 2)).backtest(6, period=2, only=UNTRAINED).to_frame()
+    )
     lake = frame.query("policy == 'standard operating policy' and reservoir == 'lake'")
     assert_allclose(lake["release"], 40, atol=1e-9)

@@ -89,9 +89,10 @@ def as_file(record):
 
 @pytest.mark.filterwarnings("ignore:.*a row every 3 months")
 def test_a_changed_future_changes_no_earlier_decision(model, tmp_path):
+    untrained = "hedging", "mean", "standard", "foresight"  # test_policies.py has the others
     results = [
         model(SEASONS, record=as_file(RECORD * np.where(np.arange(32) < 26, 1, later))).backtest(
-            "2005-01-01"
+            "2005-01-01", only=untrained
         )
         for later in (1, 0.2)
     ]
@@ -120,7 +121,7 @@ def test_a_changed_future_changes_no_earlier_decision(model, tmp_path):
 
     stopped = model(SEASONS).backtest
     with pytest.warns(ddpjax.SolveWarning):
-        policies = stopped("2005-01-01", max_iterations=0).summary()["policies"]
+        policies = stopped("2005-01-01", max_iterations=0, only=untrained).summary()["policies"]
     assert policies["hedging"]["fallbacks"] == 12
     assert policies["hedging"]["benefit"] == policies["standard operating policy"]["benefit"]
 

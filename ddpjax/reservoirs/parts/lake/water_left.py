@@ -14,9 +14,10 @@ class WaterLeft(Part):
     """`water_left` is the value function, and `is_last` its weight at each step."""
 
     remembered: np.ndarray  # the nodes whose last inflow it reads
+    most: np.ndarray  # of that inflow
 
     def costs(self, now: Snapshot) -> dict[str, Array]:
-        last, value = now["inflow"][self.remembered], now["water_left"]
+        last, value = jnp.minimum(now["inflow"][self.remembered], self.most), now["water_left"]
         kept, none = (
             value(jnp.concatenate([x, last])) for x in (now.next_state, now["least_left"])
         )
