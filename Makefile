@@ -29,7 +29,8 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.trees speed growth
-	$(BIN)/python -m benchmarks.systems 0
+	$(BIN)/python -m benchmarks.plants
+	$(BIN)/python -m benchmarks.policies
 	$(BIN)/python -m benchmarks.real_time
 	$(BIN)/python -m benchmarks.closed_loop
 	$(BIN)/python -m benchmarks.reading

@@ -33,9 +33,11 @@ nav:
       - interface.md
   - Rivers:
       - Tutorial: tutorial.md
+      - uncertainty.md
+      - policies.md
+      - what-if.md
       - model-files.md
       - commands.md
-      - uncertainty.md
       - results.md
       - real-records.md
   - Reference:

@@ -130,7 +130,8 @@ def brazil(count=3000, seconds=300):
     )
     ours = -model.simulate_policy(policy, given).benefits
     print(
-        f"ddpjax: {_with_error(ours)}; {trained - started:.0f} s to train, {time.perf_counter() - trained:.0f} s to score."
+        f"ddpjax: {_with_error(ours)}; {trained - started:.0f} s to train, "
+        f"{time.perf_counter() - trained:.0f} s to score."
     )
     theirs, training = sddp.score(traces, seconds)
     print(

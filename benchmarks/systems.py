@@ -6,7 +6,6 @@ python -m benchmarks.systems [COUNT]
 import json
 import sys
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -18,7 +17,6 @@ import ddpjax
 from ddpjax import reservoirs
 
 from .peers import Transcription
-from .timing import SOLVERS, in_turn
 
 VARIANTS = 4  # seeds in a row that differ in numbers alone, and so compile once
 
@@ -243,21 +241,6 @@ def gap(model):
     return abs(plan.benefit / Formulation(model).optimum() - 1) if plan.success else np.inf
 
 
-def many_plants():
-    stated = generate(0, steps=120, plants=48, share=1, quadratic=False)
-    model, peer = loaded(stated), Formulation(stated)
-    started, plan = time.perf_counter(), model.solve()
-    first, solve = time.perf_counter() - started, SOLVERS["jit"]
-    problem, guess = jax.device_put((model.problem, model.guess))
-    assert plan.success and abs(plan.benefit / peer.optimum() - 1) < 1e-6
-    ours, *theirs = in_turn([lambda: solve(problem, guess), peer.highs(), peer.highs("ipm")])
-    return (
-        f"96 plants on two buses over 120 steps, jitted: {1e3 * ours:.0f} ms ({plan.iterations} "
-        "iterations; "
-        f"{first:.0f} s at first). HiGHS takes {1e3 * min(theirs):.0f} ms."
-    )
-
-
 def main(count=100):
     jax.config.update("jax_enable_x64", True)
     if count:
@@ -266,7 +249,6 @@ def main(count=100):
         print(f"{matching} of {count} systems match; the largest gap is {gaps.max():.1e}.")
         for seed in np.flatnonzero(~(gaps < 1e-6)):
             print(f"Wrong: seed {seed}")
-    print(many_plants())
 
 
 if __name__ == "__main__":

@@ -29,6 +29,6 @@ VERY_SLOW = re.compile(
     r"|a_float32_gradient|size_reservoirs|recover_weights|an_optimal_duration|a_stiff_reactor"
     r"|lowers_for_accelerators\[Active|docstrings\[ddpjax.control|devices_and_processes"
     r"|warm_starts_halve|match_ipopt\[(robot|Goddard)|through_a_scan|the_manual\[interface"
-    r"|test_brazil$|of_a_plan_with_many|also_under_jit_vmap|a_hedge_on_a_forecast|noisy_pendulum"
+    r"|test_brazil$|of_a_plan_with_many|also_under_jit_vmap|a_hedge_on_a_forecast|battery"
     r"|the_manual\[(policies|what-if)"
 )
