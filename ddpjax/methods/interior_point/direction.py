@@ -30,6 +30,8 @@ class CentringSettings(NamedTuple):
 CENTRING = CentringSettings()
 # Empirical, on Brazil's system: the most by which the cap on a state's weight gives way.
 _MOST_EASING = 1e-3
+_ROUNDING_EXPONENT = 0.25  # a dual residual above ε^exponent is no rounding
+_BEHIND = 0.1  # of the complementarity, beyond which the dual residual holds the solve back
 
 
 class Linearisation(NamedTuple):
@@ -126,12 +128,14 @@ def _ease_cap(local: Linearisation) -> Scalar | float:
     """A high cap leaves rounding in the dual residual, and a low one leaves the primal open.
 
     Where prices differ by little, that rounding can stall a program with no curvature of its own.
-    So the cap gives way while the dual residual is the larger.
+    So the cap gives way while that rounding is the largest error.
     """
     if local.expansion.hessian is not None and not local.expansion.jacobian.separable:
         return 1.0
-    primal, dual, _ = local.optimality.residuals
-    return jnp.where(primal < dual, jnp.maximum(jnp.sqrt(primal / dual), _MOST_EASING), 1)
+    primal, dual, complementarity = local.optimality.residuals
+    may_be_rounding = dual < float(jnp.finfo(dual.dtype).eps) ** _ROUNDING_EXPONENT
+    stalls = may_be_rounding & (dual > jnp.maximum(primal, _BEHIND * complementarity))
+    return jnp.where(stalls, jnp.maximum(jnp.sqrt(primal / dual), _MOST_EASING), 1)
 
 
 @compiled

@@ -166,7 +166,8 @@ def take_step(
                 lambda: error,
                 lambda: schur.error(system, gradient, to_close, found.step.y),
             )
-        is_short = found.reach < LINEAR.short_step
+        # With no interior, a longer step only drives the multipliers up.
+        is_short = (found.reach < LINEAR.short_step) & ~no_interior
         number, is_first = last.number + 1, last.number < 2
         goes_on = (number < 2) | (is_short & (number < 2 + LINEAR.centrality_correctors))
         solved = _Solved(found, barrier, targets, to_close, error, number, goes_on)

@@ -72,9 +72,9 @@ def test_a_policy_from_training_to_use(model, page, tmp_path, monkeypatch, capsy
         page, tmp_path / "p", "water_value-0", "rule-0", "fit-0"
     )
     last = reservoirs.read_results("p")[1].query("step == 4")
-    assert (
-        last["water_value"].is_monotonic_decreasing and last["water_value"].between(1.3, 3.1).all()
-    )
+    water = last["storage"].to_numpy()[:, None] + RECORD[:, 3]
+    worth = np.select([water < 6, water < 14], [3, 0.95 * 1.5]).mean(1)
+    np.testing.assert_allclose(last["water_value"], worth, atol=0.15)
 
     assert main("simulate . --policy p --inflow <b>dam=traces.csv --json --out s".split()) == 0
     runs = json.loads(capsys.readouterr().out)
