@@ -36,9 +36,12 @@ class LinearSettings(NamedTuple):
     The rest is empirical: with it, each network of `benchmarks.generator` gets HiGHS's status.
     """
 
-    least_fraction: float = 0.9  # η, which nears 1 as σ nears 0
+    least_fraction: float = 0.99  # η, which nears 1 as σ nears 0
     most_fraction: float = 0.9999
     short_predictor: float = 1e-2  # α_p · α_d; a safeguard as in Salahi, Peng and Terlaky (2007)
+    # A solve that goes on for longer has lost its centrality, and takes more care from then on.
+    careful_after: int = 8  # iterations
+    careful_fraction: float = 0.9
     centrality_correctors: int = 3  # the most after one factorisation
     short_step: float = 0.5  # α_p · α_d, below which one is tried
     least_gain: float = 1.02  # in α_p · α_d, for which it is kept
@@ -101,7 +104,7 @@ def _iterate(program: Form, setup: Setup, state: State) -> State:
 
     def attempt() -> tuple[Point, Scalar, Flag, Flag, Gains]:
         no_interior = iterate.no_interior | multipliers_diverge(setup, local)
-        moved = take_step(setup, local, system, no_interior)[0]
+        moved = take_step(setup, local, system, no_interior, iterate.iteration)[0]
         # Rounding alone can break the factorisation; a trace of curvature mends it.
         fine = system.convex & all_finite(moved.w, moved.y)
         least = LINEAR.first_shift_ulps * eps * local.loss
@@ -130,10 +133,16 @@ def _iterate(program: Form, setup: Setup, state: State) -> State:
 
 
 def take_step(
-    setup: Setup, local: Linearisation, system: System | schur.System, no_interior: Flag
+    setup: Setup,
+    local: Linearisation,
+    system: System | schur.System,
+    no_interior: Flag,
+    iteration: Count,
 ) -> tuple[Point, Constraints]:
     """The next point; and for normal equations, what their solution left of c."""
     residuals, least = local.expansion.residuals, setup.least_barrier(local)
+
+    careful = iteration >= LINEAR.careful_after
 
     def predictor(_: _Solved) -> tuple[Scalar, Sides, Constraints]:
         return least, jnp.zeros_like(local.distances), residuals
@@ -167,7 +176,7 @@ def take_step(
                 lambda: schur.error(system, gradient, to_close, found.step.y),
             )
         # With no interior, a longer step only drives the multipliers up.
-        is_short = (found.reach < LINEAR.short_step) & ~no_interior
+        is_short = (found.reach < LINEAR.short_step) & careful & ~no_interior
         number, is_first = last.number + 1, last.number < 2
         goes_on = (number < 2) | (is_short & (number < 2 + LINEAR.centrality_correctors))
         solved = _Solved(found, barrier, targets, to_close, error, number, goes_on)
@@ -179,7 +188,8 @@ def take_step(
     first = _Solved(*blank, jnp.zeros_like(residuals), jnp.int32(0), jnp.bool_(True))
     found, barrier, _, _, error, *_ = lax.while_loop(lambda last: last.goes_on, solve_next, first)
     fraction = 1 - barrier / local.duality_measure
-    fraction = jnp.clip(fraction, LINEAR.least_fraction, LINEAR.most_fraction)
+    least_fraction = jnp.where(careful, LINEAR.careful_fraction, LINEAR.least_fraction)
+    fraction = jnp.clip(fraction, least_fraction.astype(fraction.dtype), LINEAR.most_fraction)
     fraction = jnp.where(local.duality_measure > 0, fraction, 1)
     primal, dual = (fraction_to_boundary(rate, fraction) for rate in found[1:])
     return move_along(local, found.step, primal, dual, dual), error

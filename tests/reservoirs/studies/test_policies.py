@@ -16,7 +16,7 @@ from ddpjax.reservoirs.studies import independent, inflows
 from tests.browser import look_at
 
 RANDOM = np.random.default_rng(0)
-RECORD, TRACES = RANDOM.lognormal(1, 0.7, (14, 4)), RANDOM.lognormal(1, 0.7, (200, 4))
+TRACES, RECORD = RANDOM.lognormal(1, 0.7, (200, 4)), RANDOM.lognormal(1, 0.7, (14, 4))
 PRICE = np.array([1.0, 2.0, 1.2, 3.0])
 DAM = f"""time = {{ start = 2025-01-01, step = "3 months", steps = 4, discount = 0.95 }}
 [[reservoir]]
@@ -47,7 +47,7 @@ def on_a_grid(traces):
     for t in reversed(range(4)):
         gains = earned(t, grid[:, None, None] + RECORD[:, t, None] - grid) + 0.95 * values[0]
         values.insert(0, gains.max(2).mean(1))
-    storage, total = np.full(len(traces), 4.0), 0
+    storage, total = np.zeros(len(traces)), 0
     for t in range(4):
         gains = earned(t, (storage + traces[:, t])[:, None] - grid)
         best = (gains + 0.95 * values[t + 1]).argmax(1)
@@ -67,6 +67,7 @@ def test_a_policy_from_training_to_use(model, page, tmp_path, monkeypatch, capsy
     summary = json.loads(capsys.readouterr().out)
     standard, foresight = (one["difference"] for one in summary["compared"].values())
     assert standard < 0 < foresight and not summary["failed_steps"]
+    assert not summary["remembers_inflow"]  # as the grid and the values below assume
     assert 0 < summary["standard_error"] < 0.05 * summary["expected_benefit"]
     assert "Water value in <b>dam" in look_at(
         page, tmp_path / "p", "water_value-0", "rule-0", "fit-0"
