@@ -30,7 +30,7 @@ KNOWN_WHEN = (
 NO_FUTURE = (
     "Each policy but perfect foresight decides before the step's inflow comes, from the true "
     "storage, the inflows of earlier years and any forecast issued before. "
-    " Prices, demands and limits count as known. Where a "
+    "Prices, demands and limits count as known. Where a "
     "plan fails, the standard operating policy stands in for that step."
 )
 

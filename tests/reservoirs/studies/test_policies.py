@@ -22,7 +22,7 @@ DAM = f"""time = {{ start = 2025-01-01, step = "3 months", steps = 4, discount =
 [[reservoir]]
 name = "<b>dam"
 inflow = 3
-storage = {{ initial = 4, max = 8, final_value = 1.5 }}
+storage = {{ initial = 0, max = 8, final_value = 1.5 }}
 release = {{ max = 6, benefit = {PRICE.tolist()} }}
 spill = true
 """
