@@ -29,7 +29,7 @@ problem = ddpjax.Problem(
     control_bounds=(-1.0, 1.0),
     state_bounds=({"charge": 0.0, "price": None}, {"charge": 4.0, "price": None}),
 )
-policy = ddpjax.train_policy(problem, np.zeros(1), SHOCKS[None], discount=0.95, periodic=True)
+policy = ddpjax.train_policy(problem, np.zeros(1), SHOCKS[None], periodic=True)
 
 
 def trade(decide):

@@ -45,7 +45,7 @@ class Policy:
         return policies.summarise_policy(*self._as_trained()[:3])
 
     def to_frame(self) -> pd.DataFrame:
-        """Water value and release, for each reservoir by step of the first year and storage."""
+        """Water value, release and deliveries, by reservoir, step of the first year and storage."""
         river, _, _, curves = self._as_trained()
         return pd.DataFrame() if curves is None else policies.frame_curves(river, curves)
 

@@ -22,6 +22,8 @@ _HEADERS = {
     "lead": "lead lead_time lead_days lead_steps horizon",
     "member": "member members ensemble ensemble_member trace realization realisation",
 }
+# Besides ISO dates, any one of these that alone fits a whole column.
+_FORMS = "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%d-%b-%Y"
 _ROLES = {key(word): role for role, words in _HEADERS.items() for word in words.split()}
 
 
@@ -141,7 +143,12 @@ def _open(reader: Reader, archive: Archive) -> tuple[str, dict[str, pd.Series], 
             frame.iloc[:, others].apply(pd.to_numeric, errors="coerce").astype(float),
         )
     found = numbers(table, others, None, reader.warnings.append)
-    return name, roles, pd.DataFrame(found, columns=frame.columns[others])
+    values = pd.DataFrame(found, columns=frame.columns[others])
+    if texts := [column for column in values if values[column].isna().all()]:
+        if len(texts) == len(others):
+            raise ModelError(f"{name} has no column of numbers.")
+        reader.warnings.append(f"{name}: these columns have no numbers, and are left out: {texts}.")
+    return name, roles, values.drop(columns=texts)
 
 
 def _read_dates(calendar: Calendar, name: str, cells: pd.Series) -> np.ndarray:
@@ -149,6 +156,10 @@ def _read_dates(calendar: Calendar, name: str, cells: pd.Series) -> np.ndarray:
     texts = cells.astype(str)
     is_zoned = texts.str.contains(r"\d:\d\d.*(?:Z|[+-]\d\d:?\d\d)$").any()
     dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
+    if dates.isna().all():
+        tried = (pd.to_datetime(texts, format=form, errors="coerce", utc=True) for form in _FORMS)
+        if len(whole := [one for one in tried if one.notna().all()]) == 1:
+            return whole[0].dt.tz_localize(None).to_numpy("M8[s]")
     if (unread := dates.isna() | ~texts.str.match(r"\d{4}")).any():
         raise ModelError(
             f'{name}, column "{cells.name}": "{texts[unread].iloc[0]}" is not a date like '

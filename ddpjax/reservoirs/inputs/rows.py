@@ -1,5 +1,6 @@
 """A table with a row for each item, such as a plant or a line."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from .sections import Section, Series
 from .series import Reader
 
 _MOST_ROWS = 20_000
+_TOTAL = re.compile(r"(?i)((grand |sub-?)?totals?|sum):?")
 
 
 class Rows(Section):
@@ -46,6 +48,11 @@ def read_rows(
     unit_of = {key: reader.unit_in_header(table, places[key]) for key in counted}
     for number, cells, figures in zip(table.rows, table.cells, values, strict=True):
         row: dict[str, Any] = {key: str(cells[i]) for key, i in places.items() if cells[i] != ""}
+        # A footnote would be a plant with no limit and no cost, and a total would double the rest.
+        is_note = (cells[1:] == "").all() and (len(cells) > 1) and not np.isfinite(figures).any()
+        if is_note or _TOTAL.fullmatch(cells[0]):
+            reader.warnings.append(f'{table.name}: row {number}, "{cells[0][:40]}", is left out.')
+            continue
         for key, value in zip(counted, figures, strict=True):
             if key in row and np.isnan(value):
                 raise ModelError(

@@ -183,6 +183,11 @@ def report_policy(
     groups = charts.of_traces(score.runs) | {
         "water_value": [against_storage(curves.water_value, price, i) for i in lakes],
         "rule": [against_storage(curves.release, charts.each_step(river), i) for i in lakes],
+        "delivered": [
+            against_storage(curves.delivered, charts.each_step(river), i)
+            for i in lakes
+            if np.nanmax(curves.delivered[:, i], initial=0) > 0
+        ],
         "fit": [against_record(*pair) for pair in enumerate(sites)],
     }
     shares = [f"{share:.0%}" for share in np.linspace(0, 1, curves.storage.shape[2])]

@@ -17,6 +17,7 @@ class Curves(NamedTuple):
     storage: np.ndarray  # at the step's start
     water_value: np.ndarray
     release: np.ndarray  # under mean inflows; NaN where the step has no solution
+    delivered: np.ndarray  # to the reservoir's own demands, likewise
 
 
 def tabulate(decider: Decider, runs: Runs) -> Curves:
@@ -37,6 +38,8 @@ def tabulate(decider: Decider, runs: Runs) -> Curves:
         last, now = (np.tile(decider.mean_inflow(step), (len(states), 1)) for step in (t - 1, t))
         slopes = trained.values.at(decider.rows[t]).evaluate(np.c_[states, last[:, remembered]])[1]
         controls, _, solved = decider.decide(t, states, last, now if trained.sees_inflow else None)
-        both = -slopes, np.where(solved[:, None], controls, np.nan)
-        found.append([storage, *(one.reshape(lakes, LEVELS, -1)[own, :, own] for one in both)])
+        controls = np.where(solved[:, None], controls, np.nan)
+        asked = river.params["asked"][t] if "asked" in river.params else 0
+        columns = -slopes, controls, asked - controls @ river.network.summed("demand").T
+        found.append([storage, *(one.reshape(lakes, LEVELS, -1)[own, :, own] for one in columns)])
     return Curves(steps, *np.swapaxes(found, 0, 1))

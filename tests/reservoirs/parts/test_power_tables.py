@@ -57,6 +57,14 @@ def test_a_mistake_is_named(model, discount, changes, words):
         model(GRID % discount, **FILES | changes)
 
 
+def test_a_total_and_a_footnote_are_no_plants(model):
+    with pytest.warns(reservoirs.ModelWarning, match="is left out"):
+        loaded = model(
+            GRID % 1, **FILES | {"plants": FILES["plants"] + "Total;2;6;40\nSource: ours\n"}
+        )
+    assert loaded.guess.shape == model(GRID % 1, **FILES).guess.shape
+
+
 def test_brazil_from_its_tables(data, tmp_path):
     (tmp_path / "data").symlink_to(data)
     source = Path(__file__).parents[3] / "examples" / "records" / "brazil.toml"

@@ -218,7 +218,10 @@ def test_an_archive_may_be_wide_or_long_with_dates_or_leads(model, tmp_path):
         .drop(columns="date")
         .melt(["issued", "lead"], var_name="Member")
     )
-    for found in (read(wide), read(long[::-1], sep=";", decimal=",")):
+    for found in (
+        read(wide.assign(remarks="ok"), date_format="%d.%m.%Y"),
+        read(long[::-1], sep=";", decimal=","),
+    ):
         np.testing.assert_allclose(
             found.find_latest(river.calendar, 122).inflow[1, :, 0], [2, 16, 2]
         )
