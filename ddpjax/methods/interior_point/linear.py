@@ -142,7 +142,9 @@ def take_step(
     """The next point; and for normal equations, what their solution left of c."""
     residuals, least = local.expansion.residuals, setup.least_barrier(local)
 
-    careful = iteration >= LINEAR.careful_after
+    # On a tree, one step length serves all nodes, and so is short from the start.
+    is_tree = local.expansion.jacobian.topology.branches is not None
+    careful = (iteration >= LINEAR.careful_after) | is_tree
 
     def predictor(_: _Solved) -> tuple[Scalar, Sides, Constraints]:
         return least, jnp.zeros_like(local.distances), residuals
