@@ -16,18 +16,20 @@ import ddpjax
 
 from ..errors import ModelError, suggestion
 from ..inputs.forecasts import Forecasts
+from ..inputs.seasons import Seasons
 from ..river import River
 from . import forecast, hedge, history, optimum, ranks, rule, simulate, ties
 from .hedge import Risk
 from .operation import Orders, build_operator
 from .optimum import quietly_in_float64
 from .outcome import Results
-from .policy import Trained, match_steps, value_water
+from .policy import MOST_FINITE, Trained, match_steps, value_water
 from .policy_runs import Decider
 from .reduction import reduced
 
 _HOLDING_REWARD = 1e-5  # in typical prices; it only breaks ties
 _LEAST_YEARS = 2
+_MOST_TRAINED = 12  # states; beyond them training takes long, and a policy must be asked for
 
 FORECAST, HEDGING, TRAINED, ON_THE_MEAN = "forecast", "hedging", "policy", "planning on the mean"
 RULE = "rule curve"
@@ -81,6 +83,13 @@ def backtest(
         _choose(settings, schedule is not None, rule.find_rule(river) is not None),
         settings,
     )
+    is_dear = (
+        len(river.initial_state) > _MOST_TRAINED
+        or min(Seasons.of(river.calendar, settings.period).a_year, river.steps - settings.first)
+        > MOST_FINITE
+    )
+    if is_dear and settings.only is settings.trained is None:
+        chosen.remove(TRAINED)
     settings, whole, said = _completed(river, settings), river.open_ended(), list[str]()
     plans = {HEDGING, ON_THE_MEAN} & set(chosen)
     with quietly_in_float64():

@@ -24,6 +24,7 @@ from . import hedge, optimum
 from .inflows import Inflows, Record, fit_inflows
 
 MOST_FINITE = 400  # steps; a longer model gets a policy that repeats each year
+_MOST_STATES = 60  # a fit then takes about 1 GB, which grows as their fourth power
 _RANK_FACTOR = 10.0  # each rank's shortage counts this many times the next one's
 _FEW_FAILURES = 0.01  # of the solves, as at an empty lake that evaporates: counted, with no warning
 _SAME_SIZE = 1e-3
@@ -243,6 +244,11 @@ def train(
             f"The policy weighs each priority {_RANK_FACTOR:g} times the next, not strictly."
         )
     inflows, noise = fit_inflows(record)
+    if (states := len(river.initial_state) + len(inflows.remembered)) > _MOST_STATES:
+        raise ModelError(
+            f"a policy can have {_MOST_STATES} states, but storages, water in transit and inflows "
+            f"that persist make {states}. Join some reservoirs, or give the record of fewer."
+        )
     policy, by_step = build_untrained(
         state_problem(river, inflows, seasons.of_step),
         river.guess,
