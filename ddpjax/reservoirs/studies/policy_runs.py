@@ -20,7 +20,7 @@ from .policy import Outcome, Trained, find_recourse, state_problem
 from .risks import Tried, assess
 
 _SCORED = 500  # traces, or as many as make this many steps
-_SCORED_STEPS = 60_000
+_SCORED_STEPS = 30_000
 _FORESEEN = 30  # of those, that are also solved with perfect foresight
 _DESCRIBED_YEARS = 500  # that are drawn, to compare with the record
 
