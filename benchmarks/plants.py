@@ -6,7 +6,6 @@ python -m benchmarks.plants [chain] [tree] [growth]
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -14,7 +13,7 @@ import ddpjax
 
 from .case import Case
 from .speed import best_peer
-from .timing import SOLVERS, alone, in_turn, peak_megabytes
+from .timing import alone, compile_case, in_turn, peak_megabytes
 
 DATA = Path(__file__).parents[2] / "shared" / "data" / "brazil"
 DISCOUNT = 0.9906
@@ -88,17 +87,9 @@ def one_bus(plants, tree=None, head=False, steps=48, seed=0):
     )
 
 
-def _compile(case):
-    problem, guess = jax.device_put((case.problem(), case.guess))
-    solve = SOLVERS["jit"].lower(problem, guess).compile()
-    solution = solve(problem, guess)
-    assert solution.success
-    return (lambda: solve(problem, guess)), solution, solve.memory_analysis().temp_size_in_bytes
-
-
 def speed(on_tree):
     case = brazil(ddpjax.Tree.branching(1, 82, 82) if on_tree else None)
-    solve, solution, _ = _compile(case)
+    solve, solution, _ = compile_case(case, "jit")
     peak = peak_megabytes()
     (ours,), times = best_peer(case, [solve], float(solution.objective), ("HiGHS", "PIQP"))
     peers = ", ".join(f"{name} {taken / ours:.2f}" for name, taken in times.items())
@@ -113,7 +104,7 @@ def growth(name):
     options = {"tree": {"tree": ddpjax.Tree.branching(1, 6, 6, 2)}, "head": {"head": True}}
     cells = []
     for plants in (10, 100, 1000):
-        solve, solution, memory = _compile(one_bus(plants, **options.get(name, {})))
+        solve, solution, memory = compile_case(one_bus(plants, **options.get(name, {})), "jit")
         each = in_turn([solve], rounds=2)[0] / int(solution.iterations)
         cells.append(f"{1e3 * each:.2f} ms × {solution.iterations}, {memory / 1e6:.1f} MB")
     return f"| {name} | {' | '.join(cells)} |"

@@ -20,6 +20,15 @@ SOLVERS = {
 }
 
 
+def compile_case(case, mode):
+    """A call that solves it, its solution, and the bytes that a solve works in."""
+    problem, guess = jax.device_put((case.problem(), case.guess))
+    solve = SOLVERS[mode].lower(problem, guess).compile()
+    solution = solve(problem, guess)
+    assert solution.success
+    return (lambda: solve(problem, guess)), solution, solve.memory_analysis().temp_size_in_bytes
+
+
 def seconds(function):
     """Of one call. A peer times itself, which leaves its set-up out."""
     started = time.perf_counter()

@@ -14,7 +14,7 @@ from .case import Case
 from .peers import Transcription
 from .reference import routing, with_head
 from .speed import best_peer
-from .timing import SOLVERS, alone, in_turn, peak_megabytes
+from .timing import alone, compile_case, in_turn, peak_megabytes
 
 SIZES = ((12, 5), (40, 9), (150, 60), (60, 2))  # nodes and leaves; equal sizes compile once
 RAREST = 1e-6
@@ -118,17 +118,9 @@ def _regular(nodes):
     )
 
 
-def _compiled(case):
-    problem, guess = jax.device_put((case.problem(), case.guess))
-    solve = SOLVERS["fused"].lower(problem, guess).compile()
-    solution = solve(problem, guess)
-    assert solution.success
-    return (lambda: solve(problem, guess)), solution, solve.memory_analysis().temp_size_in_bytes
-
-
 def speed(nodes, head):
     case = with_head(_regular(nodes)) if head else _regular(nodes)
-    solve, solution, _ = _compiled(case)
+    solve, solution, _ = compile_case(case, "fused")
     (ours,), times = best_peer(
         case, [solve], float(solution.objective), ("IPOPT",) if head else ("HiGHS", "PIQP")
     )
@@ -140,7 +132,7 @@ def speed(nodes, head):
 
 
 def growth(nodes):
-    solve, solution, memory = _compiled(case := _regular(nodes))
+    solve, solution, memory = compile_case(case := _regular(nodes), "fused")
     count = case.sizes[0]
     each = in_turn([solve], rounds=2)[0] / int(solution.iterations) / count
     return (

@@ -31,7 +31,7 @@ from ..tracing.blueprint import Blueprint, Shapes
 # As in other solvers, a bound this large is no bound.
 INFINITE = 1e19
 
-# Empirical: with this many separable controls for each constraint, merging them saves time.
+# Separable controls for each constraint. An estimate of where merging pays: it has not been timed.
 _WORTH_MERGING = 3
 
 _STAGE_ROWS = ("control_low", "control_high", "inequality", "equality")

@@ -20,7 +20,7 @@ CORRECTOR_MARGIN = 3.0
 
 
 class CentringSettings(NamedTuple):
-    """Colombo and Gondzio (2008)."""
+    """Empirical, on Brazil's system and the four-reservoir trees."""
 
     longer: float = 1.5  # the step aimed at is `longer` · α + `further`
     further: float = 0.1

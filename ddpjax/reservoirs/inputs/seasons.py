@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import ModelError
 from . import traces
 from .dating.calendar import Calendar
-from .sections import MOST_STEPS, Series, Time
+from .sections import MOST_STEPS, Series
 from .series import Reader
 from .units import Kind
 
@@ -36,8 +36,7 @@ def read_record(reader: Reader, source: str, unit: str | None) -> dict[np.dateti
     calendar.dated("a record")
 
     def on_steps_from(start: np.datetime64, steps: int) -> Calendar:
-        moment = start.astype("M8[s]").item().replace(tzinfo=calendar.zone)
-        return Calendar.of(Time(steps=min(steps, MOST_STEPS), start=moment, step=calendar.step))
+        return calendar.restart(start, min(steps, MOST_STEPS))
 
     def read(then: Calendar) -> dict[np.datetime64, float]:
         flows = reader.on(then).by_step(spec, Kind.FLOW)

@@ -17,7 +17,6 @@ import pandas as pd
 from ..errors import ModelError
 from ..inputs.dating.calendar import Calendar
 from ..inputs.seasons import Seasons
-from ..inputs.sections import Time
 from ..river import River
 
 _POOLED = 24  # a season borrows the steps within 1/24 of a year on each side
@@ -60,7 +59,7 @@ def record_of(river: River, given: Mapping[str, Any], period: int | None) -> Rec
         dates = [np.array(list(one.keys()), "M8[s]") for one in given.values()]
         start, last = min(map(np.min, dates)), max(map(np.max, dates))
         years = (last - start) / np.timedelta64(365, "D")
-        edges = _steps_from(calendar, start, int(years * calendar.steps_a_year) + 2).dated("")
+        edges = calendar.restart(start, int(years * calendar.steps_a_year) + 2).dated("")
         inflow = np.full((int((edges <= last).sum()), len(sites)), np.nan)
         for column, (name, one), own in zip(inflow.T, given.items(), dates, strict=True):
             if not np.isin(own, edges).all():
@@ -73,12 +72,7 @@ def record_of(river: River, given: Mapping[str, Any], period: int | None) -> Rec
         inflow = np.stack(columns, 1)
     if start is None or period is not None:
         return Record(sites, inflow, Seasons.of(Calendar(len(inflow)), period or river.steps))
-    return Record(sites, inflow, Seasons.of(_steps_from(calendar, start, len(inflow))))
-
-
-def _steps_from(calendar: Calendar, start: Any, steps: int) -> Calendar:
-    moment = start.astype("M8[s]").item().replace(tzinfo=calendar.zone)
-    return Calendar.of(Time(steps=steps, start=moment, step=calendar.step))
+    return Record(sites, inflow, Seasons.of(calendar.restart(start, len(inflow))))
 
 
 def _rows_by_season(record: Record, usable: np.ndarray) -> list[np.ndarray]:

@@ -100,6 +100,11 @@ class Calendar:
             raise ModelError(f'"{start}" is not a date like 1981-10-01.') from None
         return int(np.searchsorted(self.dated("a date to start from"), moment))
 
+    def restart(self, start: np.datetime64, steps: int) -> "Calendar":
+        """Steps of the same kind, from another moment on the same clock."""
+        moment = start.astype("M8[s]").item().replace(tzinfo=self.zone)
+        return Calendar.of(Time(steps=steps, start=moment, step=self.step))
+
     def window(self, first: int, steps: int) -> "Calendar":
         if self.edges is None or self.instants is None:
             return Calendar(steps)
