@@ -53,7 +53,8 @@ def assemble(blueprint: Blueprint, data: Data) -> tuple[Program, Stated]:
         affine["transition"],
         all(affine[source_of(name)] for name in rows),
     )
-    topology = _build_topology(data.nodes, free, dtype)
+    has_terminal = any(name.startswith("terminal") for name in blueprint.functions)
+    topology = _build_topology(data.nodes, has_terminal, free, dtype)
     program = Program(
         shapes, traits, topology, jnp.zeros(0), blueprint, fields, data.consts, data.inputs.arrays
     )
@@ -86,10 +87,14 @@ def assemble(blueprint: Blueprint, data: Data) -> tuple[Program, Stated]:
     return dataclasses.replace(program, bounds=jnp.concatenate(columns, 2)), stated
 
 
-def _build_topology(nodes: Nodes | None, free: int, dtype: np.dtype) -> Topology:
+def _build_topology(
+    nodes: Nodes | None, has_terminal: bool, free: int, dtype: np.dtype
+) -> Topology:
+    """With no terminal function, one end stage serves: it only gives the last state a row."""
     if nodes is None:
         return Topology(free=free)
     parent, probability, leaves = (jnp.asarray(part) for part in nodes)
+    leaves = leaves if has_terminal else leaves[-1:]
     probability, ends = probability.astype(dtype), len(leaves)
     source = jnp.concatenate([parent, leaves]) + 1
     of_stage = jnp.concatenate([probability, probability[leaves]])

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .shapes import Count, State, States, Trajectory, Variables
+from .shapes import Count, Flag, State, States, Trajectory, Variables
 from .small import at_step, set_step
 
 
@@ -36,6 +36,13 @@ class Topology:
     branches: Branches | None = None
     ends: int = dataclasses.field(default=1, metadata={"static": True})
     free: int = dataclasses.field(default=0, metadata={"static": True})
+
+    @property
+    def forks(self) -> Flag | bool:
+        """Whether any state has several outcomes."""
+        if self.branches is None:
+            return False
+        return (self.branches.source != jnp.arange(len(self.branches.source))).any()
 
     @property
     def for_sweeps(self) -> "Topology":

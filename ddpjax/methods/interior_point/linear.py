@@ -143,8 +143,7 @@ def take_step(
     residuals, least = local.expansion.residuals, setup.least_barrier(local)
 
     # On a tree, one step length serves all nodes, and so is short from the start.
-    is_tree = local.expansion.jacobian.topology.ends > 1
-    careful = (iteration >= LINEAR.careful_after) | is_tree
+    careful = (iteration >= LINEAR.careful_after) | local.expansion.jacobian.topology.forks
 
     def predictor(_: _Solved) -> tuple[Scalar, Sides, Constraints]:
         return least, jnp.zeros_like(local.distances), residuals
