@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .execution import portable
+from .execution.compilation import choose_level
 from .execution.portable import Portable
 from .problem import Problem, as_arrays
 from .solution import Solution
@@ -73,7 +74,8 @@ class CompiledSolver:
             pairs = zip(given.arrays, blank.held_params.arrays, strict=True)
             arrays = [np.asarray(value, like.dtype) for value, like in pairs]
             self._params = dataclasses.replace(given, arrays=arrays)
-        self._run = Portable(run, self._arguments(None, None, None))
+        level = choose_level(options.get("fused", False))
+        self._run = Portable(run, self._arguments(None, None, None), level)
 
     def __call__(
         self, initial_state: PyTree = None, params: PyTree = None, guess: PyTree | Solution = None

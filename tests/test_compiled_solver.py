@@ -74,6 +74,20 @@ def test_a_new_process_loads_it_without_its_functions_or_classes(solver, tmp_pat
     assert json.loads(printed) == pytest.approx([-12 * 16, 6])
 
 
+@pytest.mark.parametrize("source", ["a file", "the cache of JAX"])
+def test_code_that_was_loaded_can_be_saved_again(source, tmp_path, monkeypatch):
+    """XLA leaves the kernels out of such code, and says so only when it is run."""
+    original, path = ddpjax.CompiledSolver(*filling()), tmp_path / "solver"
+    original.save(path)
+    if source == "a file":
+        ddpjax.CompiledSolver.load(path).save(path)
+    else:
+        jax.clear_caches()
+        ddpjax.CompiledSolver(*filling()).save(path)
+    monkeypatch.setattr(portable, "compile_lowered", pytest.fail)
+    assert ddpjax.CompiledSolver.load(path)().objective == pytest.approx(-3)
+
+
 def test_another_machine_compiles_it_again(solver, tmp_path, monkeypatch):
     solver.save(tmp_path / "solver")
     monkeypatch.setattr(portable, "_describe_machine", lambda: "another")

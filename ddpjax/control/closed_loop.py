@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..compiled_solver import match_params, shaped_as
 from ..execution import portable
+from ..execution.compilation import choose_level, jit_at
 from ..execution.control_flow import select
 from ..execution.portable import convert
 from ..flat.assembly import assemble
@@ -92,7 +93,8 @@ class Controller:
             options | {"max_iterations": max_iterations},
             Partition.of(problem.params),
         )
-        self._compiled: Callable[..., Any] = jax.jit(self._step)
+        self._level = choose_level(options.get("fused", False))
+        self._compiled: Callable[..., Any] = jit_at(self._level, self._step)
 
     def start(self) -> Solution:
         """The `plan` for the first step."""
@@ -129,7 +131,7 @@ class Controller:
         state = jax.tree.map(lambda rows: rows[0], plan.states)
         arrays = self._match(own.joined(), plan.objective.dtype).arrays
         own = dataclasses.replace(own, arrays=list(map(np.asarray, arrays)))
-        step = portable.Portable(self._compiled, (plan, state, own))
+        step = portable.Portable(self._compiled, (plan, state, own), self._level)
         portable.save(path, "Controller", (plan, state, own, step), force)
 
     @staticmethod

@@ -13,6 +13,7 @@ import numpy as np
 from . import caches, interrupts, mode, trace_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Level = int | None  # of XLA's optimisation on a CPU; None leaves all its settings as they are
 
 _KEPT_EXECUTABLES = 64  # of each function; an old one that is needed again is compiled again
 # Empirical: with fewer numbers than this in its arguments, a function takes about as long to call
@@ -37,6 +38,22 @@ def compiled_fully(function: Function) -> Function:
     return _wrap(function, 0)
 
 
+def choose_level(fused: bool) -> Level:
+    """For a whole solve. Level 1 slows fused kernels by a fifth, and their users want speed."""
+    return None if fused else 1
+
+
+def jit_at(level: Level, function: Function) -> Function:
+    """`jax.jit` at this level, which only an outermost call can have."""
+    nested = jax.jit(function)
+    outermost = functools.cache(lambda: jax.jit(function, compiler_options=_find_options(level)))
+
+    def call(*arguments: Any) -> Any:
+        return (nested if mode.is_traced(arguments) else outermost())(*arguments)
+
+    return cast(Function, call)
+
+
 def _wrap(function: Function, worth_optimising: int) -> Function:
     @jax.jit
     @functools.wraps(function)
@@ -54,7 +71,8 @@ def _wrap(function: Function, worth_optimising: int) -> Function:
         signature = jax.enable_x64.value, jax.default_device.value, *map(_signature, leaves)
         if not (slot := slot_for(structure, signature)):
             lowered = trace_cache.load_or_trace(jitted, arguments, signature).lower(*arguments)
-            slot.append(compile_lowered(lowered, sum(map(np.size, leaves)) >= worth_optimising))
+            level = int(sum(map(np.size, leaves)) >= worth_optimising)
+            slot.append(compile_lowered(lowered, level))
         return slot[0]
 
     @functools.wraps(function)
@@ -80,8 +98,10 @@ def _signature(leaf: Any) -> Any:
 
 
 @functools.cache
-def _find_options(level: int) -> dict[str, Any]:
-    """Those that this XLA knows. At level 1 they compile in 0.6 of the time, to code as fast."""
+def _find_options(level: Level) -> dict[str, Any]:
+    """Those that this XLA knows. At level 1 they compile in 0.6 of the time."""
+    if level is None or jax.default_backend() != "cpu":
+        return {}
     wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     for count in range(len(wanted), 0, -1):
         options: dict[str, Any] = dict(list(wanted.items())[:count])
@@ -91,11 +111,11 @@ def _find_options(level: int) -> dict[str, Any]:
     return {}
 
 
-def compile_lowered(lowered: Any, optimise: bool) -> Any:
+def compile_lowered(lowered: Any, level: Level) -> Any:
     """XLA cannot be interrupted, so it works in another thread, which Ctrl-C leaves behind."""
     future: concurrent.futures.Future[Any] = concurrent.futures.Future()
     x64 = jax.enable_x64.value
-    options = _find_options(int(optimise)) if jax.default_backend() == "cpu" else None
+    options = _find_options(level)
 
     def work() -> None:
         try:

@@ -16,6 +16,7 @@ from .batching import by_platform
 
 Result = TypeVar("Result")
 _EXECUTABLES = "jax.experimental.serialize_executable"
+_OBJECT_FILE_MARKS = b"\x7fELF\x02\x01\x01", b"\xcf\xfa\xed\xfe\x0c\x00\x00\x01"  # Linux, macOS
 
 
 def _find_interface() -> Any:
@@ -52,9 +53,15 @@ def run_small_loop(function: Callable[..., Result], *arguments: Any) -> Result:
 
 
 def serialise_executable(executable: Any) -> Any:
-    """None where JAX cannot."""
+    """None where JAX cannot.
+
+    An executable that was itself loaded, as from JAX's cache, is serialised without its kernels.
+    That raises no error until it is run, so the result is searched for an object file.
+    """
     with contextlib.suppress(Exception):
-        return importlib.import_module(_EXECUTABLES).serialize(executable)
+        serialised = importlib.import_module(_EXECUTABLES).serialize(executable)
+        if any(mark in serialised[0] for mark in _OBJECT_FILE_MARKS):
+            return serialised
     return None
 
 

@@ -14,6 +14,7 @@ import pickle
 import platform
 import sys
 import tempfile
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import experimental, mode
-from .compilation import compile_lowered
+from .compilation import Level, compile_lowered
 
 FORMAT = 1
 _MARK = b"ddpjax compiled, format "
@@ -33,11 +34,11 @@ _DIGEST_BYTES = 32
 class Portable:
     """Arguments are pytrees of arrays, shaped as the `example`'s."""
 
-    def __init__(self, function: Callable[..., Any], example: tuple[Any, ...]):
+    def __init__(self, function: Callable[..., Any], example: tuple[Any, ...], level: Level):
         structure: Any
         self.results: Any  # their structure
         leaves, structure = jax.tree.flatten(example)
-        self.x64 = jax.enable_x64.value
+        self.x64, self.level = jax.enable_x64.value, level
         self.inputs = [(np.shape(leaf), np.dtype(jnp.result_type(leaf))) for leaf in leaves]
 
         def flat_function(*leaves: Any) -> list[Any]:
@@ -46,7 +47,8 @@ class Portable:
 
         self._function: Any = jax.jit(flat_function)
         self._exported: bytes | None = None
-        self._executable = self._compile()
+        self._code: Any = None  # the executable, serialised
+        self._executable = self._compile(self._function)
 
     def __call__(self, *arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
@@ -68,9 +70,21 @@ class Portable:
     def _shapes(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(*one) for one in self.inputs]
 
-    def _compile(self) -> Any:
+    def _compile(self, function: Any) -> Any:
         with jax.enable_x64(self.x64), mode.lax_flow():
-            return compile_lowered(self._traceable.lower(*self._shapes), optimise=True)
+            return compile_lowered(function.lower(*self._shapes), self.level)
+
+    def _serialise_code(self) -> Any:
+        """Code from JAX's cache cannot be serialised. Under a new name, it is compiled afresh."""
+        code = experimental.serialise_executable(self._executable)
+        if code is None and jax.config.values["jax_compilation_cache_dir"]:
+
+            def renamed(*leaves: Any) -> Any:
+                return self._traceable(*leaves)
+
+            renamed.__name__ = f"saved_{uuid.uuid4().hex}"
+            code = experimental.serialise_executable(self._compile(jax.jit(renamed)))
+        return code
 
     def __getstate__(self) -> dict[str, Any]:
         if self._exported is None:
@@ -84,20 +98,20 @@ class Portable:
                     "This solver cannot be saved, since it calls code outside JAX, as verbose=True "
                     f"and callbacks do. {error}"
                 ) from error
-        own = {"x64": self.x64, "inputs": self.inputs, "results": self.results}
-        code = experimental.serialise_executable(self._executable)
+        own = {name: vars(self)[name] for name in ("x64", "level", "inputs", "results")}
+        code = self._code = self._code or self._serialise_code()
         return own | {"_exported": self._exported, "machine": _describe_machine(), "code": code}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         machine, code = state.pop("machine"), state.pop("code")
-        vars(self).update(state, _function=None, _executable=None)
+        vars(self).update(state, _function=None, _executable=None, _code=code)
         if code is not None and machine == _describe_machine():
             if b"lapack_" in state["_exported"]:
                 # JAX connects LAPACK when it first lowers a call to it. Without that, one crashes.
                 jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype="float32"))
             self._executable = experimental.load_executable(code)
         if self._executable is None:
-            self._executable = self._compile()
+            self._code, self._executable = None, self._compile(self._traceable)
 
 
 def convert(leaf: Any, dtype: np.dtype) -> Any:
