@@ -1,5 +1,6 @@
 """Files beside a model: schedules, inflow traces, and long records whose years serve as traces."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,10 +11,12 @@ from ..errors import ModelError, suggestion
 from .cells.numerals import numbers
 from .cells.tables import Source
 from .dating.calendar import Calendar
-from .sections import Series, Time
+from .sections import MOST_STEPS, Series
 from .series import Reader
 from .units import Kind
 from .words import key
+
+_LEAP = 366 / 365  # no year is longer than the mean by more
 
 
 def schedule(
@@ -48,22 +51,19 @@ def years(reader: Reader, source: str, unit: str | None) -> dict[str, np.ndarray
         return counted
     start = pd.Timestamp(calendar.dated("a record of years")[0])
     first, last = reader.span(spec)
-    found, reasons = {}, {}
-    for year in range(pd.Timestamp(first).year, pd.Timestamp(last).year + 1):
-        moved = (start + pd.DateOffset(years=year - start.year)).to_pydatetime()
-        then = Calendar.of(
-            Time(
-                steps=calendar.steps, start=moved.replace(tzinfo=calendar.zone), step=calendar.step
-            )
+    seasons = {
+        year: calendar.restart(
+            (start + pd.DateOffset(years=year - start.year)).to_datetime64(), calendar.steps
         )
-        try:
-            flows = reader.on(then).by_step(spec, Kind.FLOW)
-            if not (finite := np.isfinite(flows)).all():
-                raise ModelError(f"it is not finite at {then.label(int(finite.argmin()))}.")
-            found[str(year)] = flows
-        except ModelError as error:
-            if first <= then.dated("")[0] and then.dated("")[-1] <= last:
-                reasons[year] = error
+        for year in range(pd.Timestamp(first).year, pd.Timestamp(last).year + 1)
+    }
+    read = dict(zip(seasons, _read_seasons(reader, spec, list(seasons.values())), strict=True))
+    found = {str(year): one for year, one in read.items() if isinstance(one, np.ndarray)}
+    reasons = {
+        year: read[year]
+        for year, then in seasons.items()
+        if str(year) not in found and first <= then.dated("")[0] and then.dated("")[-1] <= last
+    }
     why = f" In {min(reasons)}: {reasons[min(reasons)]}" if reasons else ""
     if not found:
         raise ModelError(f"{path} has no year with all of the model's {calendar.steps} steps.{why}")
@@ -72,6 +72,37 @@ def years(reader: Reader, source: str, unit: str | None) -> dict[str, np.ndarray
             f"{path}: the years {', '.join(map(str, reasons))} are left out.{why}"
         )
     return found
+
+
+def _read_seasons(
+    reader: Reader, spec: Series, seasons: list[Calendar]
+) -> list[np.ndarray | ModelError]:
+    """Each reading parses the whole file, so seasons are read together, and halved on failure."""
+    try:
+        if (joined := _join(seasons)) is not None:
+            whole, starts = joined
+            flows = reader.on(whole).by_step(spec, Kind.FLOW)
+            if not (finite := np.isfinite(flows)).all():
+                raise ModelError(f"it is not finite at {whole.label(int(finite.argmin()))}.")
+            return [flows[start : start + seasons[0].steps] for start in starts]
+    except ModelError as error:
+        if len(seasons) == 1:
+            return [error]
+    halves = seasons[: len(seasons) // 2], seasons[len(seasons) // 2 :]
+    return [one for half in halves for one in _read_seasons(reader, spec, half)]
+
+
+def _join(seasons: list[Calendar]) -> tuple[Calendar, np.ndarray] | None:
+    """One calendar that has the steps of all, and where each starts. Weeks seldom allow one."""
+    first, starts = seasons[0], np.array([season.timed("")[0] for season in seasons])
+    most = first.steps + (len(seasons) - 1) * math.ceil(_LEAP * first.steps_a_year)
+    if most > MOST_STEPS:
+        return None
+    whole = first if len(seasons) == 1 else first.restart(first.dated("")[0], most)
+    rows = np.searchsorted(whole.timed(""), starts)
+    if not np.isin(starts, whole.timed("")).all():
+        return None
+    return whole.window(0, int(rows[-1]) + first.steps), rows
 
 
 def weights(reader: Reader, path: str, names: list[str]) -> np.ndarray:

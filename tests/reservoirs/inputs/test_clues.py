@@ -134,3 +134,24 @@ def test_synthetic_years(reader, tmp_path):
     found = traces.years(reader, "r.csv", None)
     assert len(found) == 9999
     assert_allclose(found["9999"], 12 * 9998 + np.arange(10, 13))
+
+
+@pytest.mark.parametrize(("step", "days"), [("day", 1), ("week", 7)])
+def test_a_long_record_is_not_read_again_for_each_year(model, tmp_path, monkeypatch, step, days):
+    river = model(
+        f'time = {{ start = 2021-02-20, step = "{step}", steps = 20 }}\n[[reservoir]]\n'
+        'name = "a"\ninflow = 0\nstorage = { initial = 0, final_min = 0 }'
+    ).river
+    dates = pd.date_range("1950-03-01", "2013-12-31")
+    flows = pd.Series(np.arange(len(dates), dtype=float), dates.rename("date"), name="flow")
+    flows.where(dates != "1983-03-02").to_csv(tmp_path / "r.csv")
+    reader, read, calls = Reader(tmp_path, river.calendar, river.units), Reader.by_step, []
+    monkeypatch.setattr(Reader, "by_step", lambda *given: calls.append(1) or read(*given))
+    found = traces.years(reader, "r.csv", None)
+    assert list(found) == [str(year) for year in range(1951, 2014) if year != 1983]
+    for year, volumes in found.items():
+        assert_allclose(
+            volumes, flows[f"{year}-02-20" :].values[: 20 * days].reshape(20, -1).sum(1)
+        )
+    assert "the years 1983 are left out" in reader.warnings[-1]
+    assert step == "week" or len(calls) < 25
