@@ -14,7 +14,6 @@ from .flat.assembly import Stated, assemble
 from .flat.packing import Plan, pack, unpack
 from .flat.program import Point, Program
 from .methods.base import Guess, Result, Stopping, empty_history, first_true
-from .methods.optimality import default_tolerance
 from .postsolve import diagnosis, sensitivity
 from .request import Request, WarmStart
 from .solution import History, Residuals, Solution
@@ -106,9 +105,9 @@ def _prepare(request: Request) -> tuple[Program, Stated, Guess, Stopping, tuple[
     # A NaN in the guess ends any method at once.
     guess = jax.tree.map(lambda values: jnp.where(flaws[0] | flaws[1], jnp.nan, values), guess)
     capacity = request.settings.capacity
-    tol = default_tolerance(program.dtype) if request.tol is None else request.tol
+    tol = jnp.asarray(request.tol, program.dtype)
     limit = jnp.int32(capacity if request.limit is None else request.limit)
-    return program, stated, guess, Stopping(jnp.asarray(tol, program.dtype), limit, capacity), flaws
+    return program, stated, guess, Stopping(tol, limit, capacity), flaws
 
 
 def _add_warm_start(program: Program, stated: Stated, guess: Guess, earlier: WarmStart) -> Guess:

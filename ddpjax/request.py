@@ -11,6 +11,7 @@ from jax import Array
 
 from .methods.base import Method
 from .methods.interior_point import InteriorPoint
+from .methods.optimality import default_tolerance
 from .problem import Problem, as_arrays, positive_count
 from .solution import Solution
 from .tracing.blueprint import Blueprint, Data, split
@@ -54,7 +55,7 @@ class Request(NamedTuple):
     controls: PyTree
     states: PyTree
     warm_start: WarmStart | None
-    tol: Array | float | None
+    tol: Array | float
     limit: int | None  # on the iterations, if it is below the capacity
     method: Method
 
@@ -88,7 +89,8 @@ def build_request(
         )
     controls = guess.controls if isinstance(guess, Solution) else as_arrays(guess)
     blueprint, data = split(problem, controls)
-    if tol is not None and not isinstance(tol, jax.core.Tracer):
+    tol = default_tolerance(blueprint.shapes.dtype) if tol is None else tol
+    if not isinstance(tol, jax.core.Tracer):
         if np.shape(tol) != () or not 0 < tol < math.inf:
             raise ValueError(f"tol must be one positive number, but got {tol!r}.")
         tol = float(tol)

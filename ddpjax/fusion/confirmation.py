@@ -31,8 +31,7 @@ def confirm(
     expansion = Expansion(
         program.losses(w), program.residuals(w), program.gradient(w), program.jacobian(w), None
     )
-    default = optimality.default_tolerance(program.dtype)
-    tol = default if request.tol is None else jnp.maximum(request.tol, default)
+    tol = jnp.maximum(request.tol, optimality.default_tolerance(program.dtype))
 
     def judge(expansion: Expansion, bounds: Sides, result: Result, tol: Scalar) -> tuple:
         optimal = _is_optimal(expansion, bounds, result, _MARGIN * tol, request.method.smoothing)

@@ -23,6 +23,7 @@ from .shapes import Count
 LONG = 16**3
 LARGEST_SMALL = 15
 _FEW = 2
+_WRITTEN_OUT_TERMS = 2 * LARGEST_SMALL  # of a sum: a state and a control
 _WRITTEN_OUT = 4  # empirical: up to this size, a formula for each entry is faster than a loop
 
 
@@ -58,8 +59,10 @@ def transposed_matmul(
 
 
 def matvec(a: Float[Array, "... i j"], v: Float[Array, "... j"]) -> Float[Array, "... i"]:
-    """a v."""
-    return vecmat(v, a.mT) if a.ndim > 2 else (a * v[None, :]).sum(-1)
+    """a v. Transposed, a wide matrix for each step would be copied."""
+    if a.ndim > 2 and (len(a) == 1 or a.shape[-1] <= _WRITTEN_OUT_TERMS):
+        return vecmat(v, a.mT)
+    return (a * v[..., None, :]).sum(-1)
 
 
 def vecmat(v: Float[Array, "... i"], a: Float[Array, "... i j"]) -> Float[Array, "... j"]:
@@ -67,7 +70,7 @@ def vecmat(v: Float[Array, "... i"], a: Float[Array, "... i j"]) -> Float[Array,
     if a.ndim > 2 and _is_long(*v.shape, a.shape[-1]):
         if len(a) == 1 and a.shape[-2] > _FEW:
             return jnp.matmul(v, a[0], precision="highest")
-        if a.shape[-2] <= 2 * LARGEST_SMALL:  # a state and a control
+        if a.shape[-2] <= _WRITTEN_OUT_TERMS:
             return _add_terms(a[..., k, :] * v[..., k, None] for k in range(a.shape[-2]))
     return (a * v[..., :, None]).sum(-2)
 
