@@ -3,7 +3,6 @@
 import contextlib
 import io
 import itertools
-import os
 import shutil
 import sys
 import threading
@@ -12,15 +11,16 @@ from collections.abc import Iterator
 
 import jax
 
+from ..execution.batching import count_cores
+
 _TICK_SECONDS = 0.2
 
 
 def use_every_core() -> None:
     """One CPU device for each core, so that an ensemble is sharded over them."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):  # JAX is running already, and keeps its devices.
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+            jax.config.update("jax_num_cpu_devices", count_cores())
 
 
 class Ticker(io.StringIO):

@@ -3,6 +3,7 @@
 In turn, no member waits for the slowest, and each one's arrays stay in the processor's cache.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,11 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .control_flow import zeros_like_result
+
+
+def count_cores() -> int:
+    """That this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def by_platform(on_cpu: Callable[..., Any], elsewhere: Callable[..., Any]) -> Callable[..., Any]:

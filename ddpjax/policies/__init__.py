@@ -1,7 +1,8 @@
 """Policies for a problem with noise: a value function for each step, and a one-step solve."""
 
 from .policy import Decision, ValuePolicy
-from .training import Progress, train_policy
+from .trainer import Progress
+from .training import train_policy
 from .value import ValueFunction
 
 __all__ = ["Decision", "Progress", "ValueFunction", "ValuePolicy", "train_policy"]

@@ -3,7 +3,6 @@
 import concurrent.futures
 import contextvars
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 
 from ..execution import interrupts, mode
+from ..execution.batching import count_cores
 from ..execution.compilation import compiled_fully
 from .policy import Decision, ValuePolicy
 from .value import ValueFunction
@@ -23,7 +23,6 @@ StepSolver = Callable[[np.ndarray, int, Any, ValueFunction], Decision]
 
 def build_step_solver(policy: ValuePolicy) -> StepSolver:
     """It takes the value function as an argument, so that training compiles once."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     no_values: Any = None
     held, x64 = jax.device_put(dataclasses.replace(policy, values=no_values)), jax.enable_x64.value
 
@@ -47,7 +46,7 @@ def build_step_solver(policy: ValuePolicy) -> StepSolver:
             with jax.enable_x64(x64):
                 return jax.device_get(solve_chunk(held, *own, *shared))
 
-        with mode.python_flow(), concurrent.futures.ThreadPoolExecutor(cores) as pool:
+        with mode.python_flow(), concurrent.futures.ThreadPoolExecutor(count_cores()) as pool:
             # The first call may compile, which the main thread does so that it hears Ctrl-C.
             found = [run(0)]
             calls = [

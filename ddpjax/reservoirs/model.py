@@ -14,7 +14,6 @@ from jax.typing import ArrayLike
 
 import ddpjax
 
-from ..execution import interrupts
 from .catalogue import locate
 from .curves import FirmYield, Sweep
 from .errors import ModelError, ModelWarning, suggestion
@@ -32,7 +31,8 @@ from .studies import (
     inflows,
     optimum,
     policy_runs,
-    policy_tables,
+    policy_study,
+    replanning,
     rule,
     simulate,
     sweep,
@@ -206,13 +206,11 @@ class Model:
             **options: passed to `ddpjax.solve`.
         """
         risk = hedge.Risk(risk_aversion, tail)
-        first, names = (
-            self._find_step(start, "a back-test"),
-            [only] if isinstance(only, str) else only,
-        )
+        first = self._find_step(start, "a back-test")
+        names = [only] if isinstance(only, str) else only
         archive = None if forecast is None else self._read_forecasts(forecast, first, unit)
         trained = policy.trained if policy else None
-        settings = backtest.Settings(
+        settings = replanning.Settings(
             first, horizon, scenarios, risk, period, names, archive, trained
         )
         replayed = backtest.backtest(
@@ -307,22 +305,13 @@ class Model:
             progress: called with a few words at each step.
         """
         settings = policies.Training(sees_inflow, periodic, period, effort, seed, time_limit)
-        known, report = inflows.record_of(self.river, record, period), progress or _say_nothing
-        said: list[str] = []
+        known = inflows.record_of(self.river, record, period)
         with quietly_in_float64():
-            river = policies.open_end(self.river, said.append)
-            outcome = policies.train(river, known, settings, report)
-            outcome.warnings.extend(said)
-            decider = policy_runs.Decider(river, outcome.trained, outcome.rows, outcome.solver)
-            score = None
-            try:
-                score = policy_runs.score(decider, outcome, known, seed, report)
-                tables = policy_tables.tabulate(decider, score.runs)
-            except KeyboardInterrupt:
-                interrupts.forget()
-                outcome, tables = outcome._replace(interrupted=True), None
-        _warn_of(outcome.warnings)
-        return Policy(outcome.trained, (river, outcome, score, tables))
+            study = policy_study.train_and_score(
+                self.river, known, settings, progress or _say_nothing
+            )
+        _warn_of(study.outcome.warnings)
+        return Policy(study.outcome.trained, study)
 
     def simulate_policy(
         self,

@@ -9,10 +9,9 @@ import pandas as pd
 
 from .errors import ModelError
 from .results import chances, files, frames, policies, policy_files
-from .river import River
-from .studies.policy import Outcome, Trained
-from .studies.policy_runs import Runs, Score
-from .studies.policy_tables import Curves
+from .studies.policy import Trained
+from .studies.policy_runs import Runs
+from .studies.policy_study import PolicyStudy
 
 Folder = str | os.PathLike[str]
 
@@ -25,9 +24,7 @@ class Policy:
     """
 
     trained: Trained = dataclasses.field(repr=False)  # internal, and may change in any release
-    _training: tuple[River, Outcome, Score | None, Curves | None] | None = dataclasses.field(
-        default=None, repr=False
-    )
+    _training: PolicyStudy | None = dataclasses.field(default=None, repr=False)
 
     @property
     def sees_inflow(self) -> bool:
@@ -37,7 +34,7 @@ class Policy:
     @property
     def expected_benefit(self) -> float:
         """The mean over new traces from the fitted inflows; NaN if it has not been scored."""
-        score = self._training and self._training[2]
+        score = self._training and self._training.score
         return score.runs.benefit if score else np.nan
 
     def summary(self) -> dict[str, Any]:
@@ -63,7 +60,7 @@ class Policy:
                 contents["water_values.csv"] = files.as_csv(self.to_frame())
         files.write(folder, contents, force)
 
-    def _as_trained(self) -> tuple[River, Outcome, Score | None, Curves | None]:
+    def _as_trained(self) -> PolicyStudy:
         if self._training is None:
             raise ModelError("a loaded policy has its score and tables in the files beside it.")
         return self._training

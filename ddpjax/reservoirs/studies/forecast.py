@@ -60,9 +60,7 @@ def decide(
         ahead.over(tree.step, tree, inflow=at_nodes, discount=counts), initial_state=x
     )
     likely = float(np.abs(window.params["cost"]).max() * np.abs(inflow).mean(0).sum())
-    found = hedge.solve_on(window, tree, risk, {}, -likely, **options)
-    first = found.controls[tree.parent < 0].min(0, keepdims=True)
-    return hedge.first_orders(window, first) if found.success else None
+    return hedge.decide_on(window, tree, risk, -likely, **options)
 
 
 def prepare_hedge(

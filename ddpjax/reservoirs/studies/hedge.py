@@ -179,6 +179,15 @@ def solve_on(
     return dataclasses.replace(found, controls=controls, multipliers=multipliers)
 
 
+def decide_on(
+    river: River, tree: ddpjax.Tree, risk: Risk, likely: float, **options: Any
+) -> Orders | None:
+    """None where the plan fails. Of the spill, what every outcome has is decided now."""
+    found = solve_on(river, tree, risk, {}, likely, **options)
+    first = found.controls[tree.parent < 0].min(0, keepdims=True)
+    return first_orders(river, first) if found.success else None
+
+
 def paths(tree: ddpjax.Tree) -> np.ndarray:
     """(leaves, steps): the nodes on the way to each leaf, where all are equally deep."""
     nodes = [tree.leaves]

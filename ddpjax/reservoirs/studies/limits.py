@@ -111,6 +111,7 @@ def costly_limits(results: Results) -> list[dict[str, Any]]:
     """What the benefit would gain if a limit eased by one unit at every step; dearest first."""
     bound = list(binding(results))
     gains = _find_gains(results, [limit for limit, *_ in bound])
+    slight = _BINDING * _price_scale(results)
     found = [
         {
             "limit": limit.label.key,
@@ -120,7 +121,7 @@ def costly_limits(results: Results) -> list[dict[str, Any]]:
             "per": limit.unit or "unit",
         }
         for (limit, _, binds), gain in zip(bound, gains, strict=True)
-        if gain > _BINDING * _price_scale(results)
+        if gain > slight
     ]
     return sorted(found, key=lambda entry: -entry["gain"])
 

@@ -15,7 +15,8 @@ import ddpjax
 from ...execution import interrupts
 from ...policies import Progress, ValueFunction
 from ...policies.batches import StepSolver, build_step_solver
-from ...policies.training import NoFeasibleStep, Trainer, build_untrained
+from ...policies.trainer import NoFeasibleStep, Trainer
+from ...policies.training import build_untrained
 from ..errors import ModelError
 from ..inputs.seasons import Seasons
 from ..parts.lake.water_left import WaterLeft
