@@ -1,9 +1,11 @@
 """Power systems with many plants: Brazil beside HiGHS and PIQP, and growth with the plants.
 
-python -m benchmarks.plants [chain] [tree] [growth]
+python -m benchmarks.plants [chain] [tree] [commands] [growth]
 """
 
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +15,11 @@ import ddpjax
 
 from .case import Case
 from .speed import best_peer
+from .start_up import ROOT, time_command
 from .timing import alone, compile_case, in_turn, peak_megabytes
 
 DATA = Path(__file__).parents[2] / "shared" / "data" / "brazil"
+SUBSYSTEMS = "SE", "S", "NE", "N"
 DISCOUNT = 0.9906
 FIRST_INFLOW = 39717.564, 6632.5141, 15897.183, 2525.2938  # of the published tree
 
@@ -100,6 +104,23 @@ def speed(on_tree):
     )
 
 
+def commands():
+    """With no cache, beside the smallest solve that a user would try."""
+    with tempfile.TemporaryDirectory() as folder:
+        model = shutil.copy(ROOT / "examples" / "records" / "brazil.toml", folder)
+        Path(folder, "data").symlink_to(DATA.parent)
+        records = [f"--record={name}={DATA}/hist_{i}.csv" for i, name in enumerate(SUBSYSTEMS)]
+        hedge = "hedge", model, "--set=time.steps=12", "--scenarios=82", *records
+        unit, solved, hedged = (
+            time_command(*arguments, repeats=0)[0]
+            for arguments in (("solve", "ten-reservoir"), ("solve", model), hedge)
+        )
+    return (
+        f"`ddpjax solve ten-reservoir` takes {unit:.1f} CPU s. Brazil's 120 months take "
+        f"{solved / unit:.1f} times that, and a hedge of 12 with 82 scenarios {hedged / unit:.1f}."
+    )
+
+
 def growth(name):
     options = {"tree": {"tree": ddpjax.Tree.branching(1, 6, 6, 2)}, "head": {"head": True}}
     cells = []
@@ -116,6 +137,8 @@ def main(parts):
             print(
                 alone(speed, part == "tree") if DATA.is_dir() else f"{DATA} is absent.", flush=True
             )
+    if "commands" in parts and DATA.is_dir():
+        print(commands(), flush=True)
     if "growth" in parts:
         print("| Under jit | 10 plants | 100 | 1,000 |\n" + "|---" * 4 + "|")
         for name in ("chain", "tree", "head"):
@@ -123,4 +146,4 @@ def main(parts):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ("chain", "tree", "growth"))
+    main(sys.argv[1:] or ("chain", "tree", "commands", "growth"))

@@ -33,6 +33,7 @@ SETTINGS = {
     ],
     "Fatrop": [lambda form: form.fatrop(jit=True)],
 }
+MODES = "fused", "jit", "eager"
 STANDARD = (*CASES, "colorado")
 FURTHER = {f"{n}x365": lambda n=n: network(n) for n in (30, 100)} | {
     name: functools.partial(CLASSICS[name].case, name, 100, "constant")
@@ -65,7 +66,7 @@ def best_peer(case, solves, objective, peers):
 
 
 def single(name):
-    """The table's row, and the best peer's time over ours: fused, and under `jit` alone."""
+    """The table's row, and the best peer's time over ours: fused, under `jit` alone, and eager."""
     if name == "colorado":
         from ddpjax import reservoirs
 
@@ -75,9 +76,9 @@ def single(name):
         case = (CASES | FURTHER)[name]()
         problem, guess, unit = case.problem(), case.guess, 1
     problem, guess = jax.device_put((problem, guess))
-    solves = [functools.partial(SOLVERS[mode], problem, guess) for mode in ("fused", "jit")]
+    solves = [functools.partial(SOLVERS[mode], problem, guess) for mode in MODES]
     firsts = [seconds(solve) for solve in solves]
-    solutions = [*(solve() for solve in solves), SOLVERS["eager"](problem, guess)]
+    solutions = [solve() for solve in solves]
     objective = float(solutions[0].objective) / unit
     for solution in solutions:
         assert solution.success and abs(solution.objective / unit / objective - 1) < 1e-7
@@ -91,7 +92,7 @@ def single(name):
     row = [
         name,
         " / ".join(counts) if len(set(counts)) > 1 else counts[0],
-        *(f"{1e3 * own:.2f}" for own in ours),
+        *(f"{1e3 * own:.{2 if own < 0.01 else 0}f}" for own in ours),
         *(f"{1e3 * theirs[peer]:.1f}" if peer in theirs else "failed" for peer in peers),
         *(f"{ratio:.2g}" if ratio < 10 else f"{ratio:.0f}" for ratio in ratios),
         " / ".join(f"{first:.0f}" for first in firsts),
@@ -137,18 +138,19 @@ def main(names):
     print(f"JAX {jax.__version__}, {time.strftime('%Y-%m-%d')}. Warm times in ms.")
     print("Where the modes differ in their iterations, they are fused / jit / eager.\n")
     print(
-        "| Problem | Iterations | Fused | `jit` | HiGHS or IPOPT | PIQP or Fatrop | Ratio, fused "
-        "| Ratio, `jit` | First call (s), fused / `jit` |"
+        "| Problem | Iterations | Fused | `jit` | Eager | HiGHS or IPOPT | PIQP or Fatrop "
+        "| Ratio, fused | `jit` | Eager | First calls (s) |"
     )
-    print("|---" * 9 + "|")
+    print("|---" * 11 + "|")
     ratios = []
     for name in (name for name in names if name != "ensemble"):
         row, found = alone(single, name)
         ratios.append(found)
         print(row, flush=True)
     if ratios:
-        fused, jitted = np.exp(np.log(ratios).mean(0))
-        print(f"\nGeometric means of all {len(ratios)}: {fused:.1f} fused, {jitted:.1f} under jit.")
+        means = zip(np.exp(np.log(ratios).mean(0)), MODES, strict=True)
+        listed = ", ".join(f"{mean:.2g} {mode}" for mean, mode in means)
+        print(f"\nGeometric means of all {len(ratios)}: {listed}.")
     if "ensemble" in names:
         print(alone(ensemble))
 

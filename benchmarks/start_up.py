@@ -1,11 +1,13 @@
-"""What a user waits for: first solves, solves after an edit, and repeated commands.
+"""What a user waits for: first solves, solves after an edit, loading, and commands.
 
 python -m benchmarks.start_up [CHECKOUT]
 
 With the folder of another checkout, such as the last release, it gives the ratios to that one.
 """
 
+import functools
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -13,23 +15,32 @@ import tempfile
 import time
 from pathlib import Path
 
-from .timing import seconds
-
 ROOT = Path(__file__).parents[1]
 PROBLEMS = ("cart-pole", "HYDROELS", "hydrothermal")
 
-# It runs in either checkout, on that one's own problems.
-_FIRST_AND_EDITED = """
-import sys, time, jax
+# These run in either checkout, on that one's own problems. Each prints CPU seconds.
+_PREAMBLE = """
+import sys, time, jax, ddpjax
+imports = time.process_time()
 jax.config.update("jax_enable_x64", True)
-from benchmarks.reference import CASES
-case = CASES[sys.argv[1]]()
-edited = case.replace(loss=lambda xp, x, p, d: case.loss(xp, x, p, d) + 1e-6 * xp.sum(p**2))
-for one in case, edited:
+def show(call):
     started = time.process_time()
-    assert one.solve().success
+    jax.block_until_ready(call())
     print(time.process_time() - started)
 """
+_CASE = "from benchmarks.reference import CASES; case = CASES[sys.argv[1]]()\n"
+_EAGER = """
+edited = case.replace(loss=lambda xp, x, p, d: case.loss(xp, x, p, d) + 1e-6 * xp.sum(p**2))
+show(case.solve), show(edited.solve)
+"""
+_JITTED = "show(lambda: jax.jit(ddpjax.solve)(case.problem(), case.guess))"
+_CONTROLLER = """
+from benchmarks.real_time import quadrotor
+controller = ddpjax.Controller((case := quadrotor()).problem(), case.guess)
+show(lambda: controller.step(controller.start(), case.initial_state))
+"""
+_SAVE = "show(lambda: ddpjax.CompiledSolver(case.problem(), case.guess).save(sys.argv[2]))"
+_LOAD = "show(lambda: ddpjax.CompiledSolver.load(sys.argv[1])()); print(imports)"
 
 
 def _run(checkout, *arguments, **environment):
@@ -41,39 +52,46 @@ def _run(checkout, *arguments, **environment):
     ).stdout
 
 
-def first_and_edited(checkout, name):
-    """CPU seconds, with no compilation cache."""
-    printed = _run(checkout, "-c", _FIRST_AND_EDITED, name, JAX_ENABLE_COMPILATION_CACHE="false")
+def time_script(script, *arguments, checkout=ROOT):
+    """With no compilation cache."""
+    script = _PREAMBLE + script
+    printed = _run(checkout, "-c", script, *arguments, JAX_ENABLE_COMPILATION_CACHE="false")
     return list(map(float, printed.split()))
 
 
-def first_and_repeated(checkout, repeats=3):
-    """Wall seconds of `ddpjax solve` on the starter, with a cache that is empty at first."""
+def time_command(*arguments, checkout=ROOT, repeats=3):
+    """CPU seconds with a cache that is empty at first; and their median when it is repeated."""
+    taken = []
     with tempfile.TemporaryDirectory() as folder:
-        _run(checkout, "-m", "ddpjax", "init", folder)
-
-        def solve():
-            _run(checkout, "-m", "ddpjax", "solve", folder, XDG_CACHE_HOME=f"{folder}/c")
-
-        return seconds(solve), statistics.median(seconds(solve) for _ in range(repeats))
+        for _ in range(1 + repeats):
+            before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+            _run(checkout, "-m", "ddpjax", *arguments, XDG_CACHE_HOME=folder)
+            taken.append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
+    return [taken[0], statistics.median(taken[1:])] if repeats else taken
 
 
 def main(others):
     checkouts = [ROOT, *(Path(other).resolve() for other in others)]
-    print(
-        time.strftime("%Y-%m-%d"),
-        "\n\n| Eager seconds, and the ratio | First | Next |\n|---|---|---|",
-    )
-    for name in (*PROBLEMS, "ddpjax solve"):
-        ours, *theirs = (
-            first_and_edited(checkout, name) if name in PROBLEMS else first_and_repeated(checkout)
-            for checkout in checkouts
-        )
+    script = functools.partial(functools.partial, time_script)
+    rows = {f"{name}, eager": script(_CASE + _EAGER, name) for name in PROBLEMS}
+    rows |= {f"{name}, `jit`": script(_CASE + _JITTED, name) for name in PROBLEMS}
+    rows["The quadrotor's first control"] = script(_CONTROLLER)
+    rows["`ddpjax solve water-supply`"] = functools.partial(time_command, "solve", "water-supply")
+    print(time.strftime("%Y-%m-%d"), "\n\n| CPU s, and the ratio | First | Next |\n|---|---|---|")
+    for name, measure in rows.items():
+        ours, *theirs = (measure(checkout=checkout) for checkout in checkouts)
         cells = [
             f"{own:.1f}" + "".join(f" ({own / other[i]:.2f})" for other in theirs)
             for i, own in enumerate(ours)
         ]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        (saving,) = time_script(_CASE + _SAVE, PROBLEMS[0], path := f"{folder}/solver")
+        loading, imports = time_script(_LOAD, path)
+    print(
+        f"\nA CompiledSolver of the {PROBLEMS[0]} compiles and saves in {saving:.1f} s. A new "
+        f"process loads it and answers in {loading:.2f} s, after {imports:.2f} s of imports."
+    )
 
 
 if __name__ == "__main__":

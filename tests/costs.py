@@ -10,13 +10,13 @@ SLOW = re.compile(
     r"|free_end_times_match_ipopt\[particle|moving_horizon|a_rare_node"
     r"|test_the_optimum\[(nonlinear|tree)|test_the_derivatives|params_of_any_kind|no_rule"
     r"|the_papers_study|water_values_match_the_costates"
-    r"|few_iterations_converge"
-    r"|parts_at_once\[True|tailwater_efficiency"
+    r"|few_iterations_converge|tailwater_efficiency"
     r"|changes_no_benefit|units_change_no_plan|a_truncated_cache|a_shared_cache|does_not_trace"
-    r"|risks_come_from|a_weak_cart|an_option_changes|infeasible_branch|all_outcomes\[0.8"
+    r"|risks_come_from|a_weak_cart|an_option_changes|infeasible_branch"
     r"|from_training_to_use|no_later_forecast|an_endless_regulator|on_a_small_tree|ctrl_c_keeps"
     r"|with_head_match_ipopt|brazil_from|a_saved_controller|another_machine|can_be_exported"
-    r"|saved_again"
+    r"|saved_again|other_dtypes_compile|diffrax_needs|debug_nans_passes|parts_at_once|all_outcomes"
+    r"|docstrings\[ddpjax.compiled|costs_far_apart_leave|family\[orbit"
     r"|tuning_nears|each_run_of_a_sweep|evaporation_matches_highs|a_frontier"
 )
 # In `make test-all` only.
