@@ -1,6 +1,7 @@
 """Files beside a model: schedules, inflow traces, and long records whose years serve as traces."""
 
 import math
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from .series import Reader
 from .units import Kind
 from .words import key
 
+_WEIGHT = re.compile(r"(?i)weight|prob|chance")
 _LEAP = 366 / 365  # no year is longer than the mean by more
 
 
@@ -106,21 +108,29 @@ def _join(seasons: list[Calendar]) -> tuple[Calendar, np.ndarray] | None:
 
 
 def weights(reader: Reader, path: str, names: list[str]) -> np.ndarray:
-    """Of these traces, from a table whose rows each have a trace's name and then its weight."""
+    """Of these traces, from a table whose rows each have a trace's name and its weight."""
     table = Source(Path(path), None, None, None, reader.warnings.append).table(None)
-    if len(table.header) != 2:
-        raise ModelError(f"{path} needs a header and two columns: the trace, and its weight.")
-    given = dict(
-        zip(
-            map(key, table.cells[:, 0]),
-            numbers(table, [1], None, reader.warnings.append)[:, 0],
-            strict=True,
-        )
+    filled = np.flatnonzero((table.cells != "").any(0)).tolist()
+    titled = [i for i in filled if _WEIGHT.search(table.header[i])]
+    if len(filled) < 2 or (len(filled) > 2 and len(titled) != 1):
+        raise ModelError(f'{path} needs a column of traces, and one with the header "weight".')
+    filled.remove(column := titled[0] if len(titled) == 1 else filled[-1])
+    wanted = set(map(key, names))
+    listed = max(
+        ([*map(key, table.cells[:, i])] for i in filled), key=lambda one: len(wanted & {*one})
     )
-    if odd := set(given) ^ set(map(key, names)):
+    if odd := set(listed) ^ wanted:
         raise ModelError(f'{path} needs one row for each trace, and no other; see "{min(odd)}".')
-    if len(given) < len(table.cells):
+    if len(listed) > len(wanted):
         raise ModelError(f"{path} names a trace twice.")
+    values = numbers(table, [column], None, reader.warnings.append)[:, 0]
+    if not (valid := np.isfinite(values) & (values >= 0)).all():
+        row = int(valid.argmin())
+        raise ModelError(
+            f'{path}, row {table.rows[row]}: "{table.cells[row, column]}" is no weight. Give a '
+            "number that is 0 or more."
+        )
+    given = dict(zip(listed, values, strict=True))
     return np.array([given[key(name)] for name in names])
 
 

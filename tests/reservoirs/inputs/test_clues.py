@@ -155,3 +155,26 @@ def test_a_long_record_is_not_read_again_for_each_year(model, tmp_path, monkeypa
         )
     assert "the years 1983 are left out" in reader.warnings[-1]
     assert step == "week" or len(calls) < 25
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "year,p\n1992,2\n1991,0.5\n",
+        "Probability;year;\n0,5;1991;\n2;1992;\n",
+        "note,year,weight\ndry,1991,0.5\nwet,1992,2\n",
+    ],
+)
+def test_weights_are_found_by_their_header_and_their_traces(reader, tmp_path, text):
+    (path := tmp_path / "w.csv").write_text(text)
+    assert_allclose(traces.weights(reader, str(path), ["1991", "1992"]), [0.5, 2])
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [("1992,n/a", 'row 3: "n/a" is no weight'), ("1993,1", "1992"), ("1992,1\n1992,1", "twice")],
+)
+def test_a_faulty_weight_is_named(reader, tmp_path, rows, words):
+    (path := tmp_path / "w.csv").write_text(f"year,weight\n1991,1\n{rows}\n")
+    with pytest.raises(ModelError, match=words):
+        traces.weights(reader, str(path), ["1991", "1992"])
