@@ -7,7 +7,7 @@ import numpy as np
 from ..studies import limits
 from ..studies.hedge import Hedged, first_decisions, paths
 from ..studies.policy_runs import Runs
-from .measures import fails, named
+from .measures import fails, find_shortages, named
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
@@ -83,7 +83,7 @@ def of_breaches(hedged: Hedged | Runs) -> list[dict[str, Any]]:
 def of_shortage(hedged: Hedged | Runs) -> list[dict[str, Any]]:
     if (tried := hedged.tried) is None or (table := tried.steps.tables.get("demands")) is None:
         return []
-    shortage = table.columns["shortage"]
+    shortage = find_shortages(hedged.river, table)
     failed = fails(table.columns["amount"][0], shortage)
     return [
         named(label)

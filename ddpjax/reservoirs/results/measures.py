@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ..parts.draft import Label
-from ..studies.outcome import Results
+from ..river import River
+from ..studies.outcome import Results, Table
 
 SOURCES = ("energy", "supply", "penalties", "end value")
 EXCEEDED = (0, 0.01, 0.05, *(tenths / 10 for tenths in range(1, 10)), 0.95, 0.99, 1)
 _SLIGHT = 1e-6  # of a demand or a storage: what an interior point leaves of a zero
+_SLIGHT_CURVED = 1e-4  # the root of the tolerance: what it leaves where a curved cost just ties
 _OUTGOING = {
     "outflow": "outflow",
     "demand": "diverted",
@@ -35,6 +37,16 @@ def named(label: Label) -> dict[str, str]:
 
 def fails(amount: np.ndarray, shortage: np.ndarray) -> np.ndarray:
     return shortage > _SLIGHT * np.abs(amount).max(0)
+
+
+def find_shortages(river: River, table: Table) -> np.ndarray:
+    """Those of the table of demands, less the traces that an escalating cost leaves."""
+    amount, shortage = table.columns["amount"], table.columns["shortage"]
+    is_curved = np.isin(
+        [river.network.place.get(one, -1) for one in table.labels], river.escalating
+    )
+    peak = np.abs(amount).max(-2, keepdims=True)
+    return np.where(is_curved & (shortage < _SLIGHT_CURVED * peak), 0, shortage)
 
 
 def performance(amount: np.ndarray, shortage: np.ndarray) -> dict[str, Any]:
@@ -64,7 +76,8 @@ def _runs(flags: np.ndarray) -> list[slice]:
 def demands(results: Results) -> list[dict[str, Any]]:
     if (table := results.steps.tables.get("demands")) is None:
         return []
-    series = zip(table.labels, table.columns["amount"].T, table.columns["shortage"].T, strict=True)
+    shortages = find_shortages(results.river, table)
+    series = zip(table.labels, table.columns["amount"].T, shortages.T, strict=True)
     return [named(label) | performance(*pair) for label, *pair in series]
 
 
@@ -73,8 +86,9 @@ def shortage_events(results: Results) -> list[dict[str, Any]]:
     if (table := results.steps.tables.get("demands")) is None:
         return []
     when, found = results.river.calendar.label, []
+    shortages = find_shortages(results.river, table)
     for label, amount, shortage in zip(
-        table.labels, table.columns["amount"].T, table.columns["shortage"].T, strict=True
+        table.labels, table.columns["amount"].T, shortages.T, strict=True
     ):
         for event in _runs(fails(amount, shortage)):
             lacking, wanted = float(shortage[event].sum()), float(amount[event].sum())

@@ -212,11 +212,16 @@ def trace_frontier(
         )
         return signs * [run.get(name, np.nan) for name in axes]
 
-    extremes = np.array([solve(prices) for prices in np.eye(2)])
+    extremes, said = np.array([solve(prices) for prices in np.eye(2)]), []
     if np.isfinite(extremes).all():
         spans = np.maximum(np.ptp(extremes, axis=0), _DISTINCT * np.abs(extremes).max() or 1)
         runs.clear()
         gaps = [tuple(solve(prices / spans) for prices in np.eye(2) + _END_WEIGHT)]
+        water = np.abs(river.params["inflow"]).sum() * (np.array(axes) != "energy")
+        noise = _DISTINCT * np.maximum(np.abs(extremes).max(0), water)
+        if (np.abs(np.subtract(*gaps[0])) < noise).all():
+            said.append(f"There is no trade-off: one plan is best in both {' and '.join(axes)}.")
+            runs[:], gaps = [runs[0] | {"marginal_value": np.nan}], []
         while gaps and len(runs) < _FRONTIER_SOLVES:
             gaps.sort(key=lambda pair: np.nan_to_num(np.abs((pair[1] - pair[0]) / spans).sum()))
             first, second = gaps.pop()
@@ -228,4 +233,4 @@ def trace_frontier(
             elif np.isfinite(middle).all():
                 runs.pop()
     runs.sort(key=lambda run: run.get(axes[0], np.inf))
-    return Sweep(river, [], runs, (axes[0], axes[1]), [])
+    return Sweep(river, [], runs, (axes[0], axes[1]), said)

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pytest
 
+from ddpjax import reservoirs
 from ddpjax.reservoirs.results.measures import performance
 
 NAMES = ("三峡ダム", "</script><img src=x onerror=alert(1)>$x^$")
@@ -79,3 +80,9 @@ def test_matplotlib_shows_plain_labels(model):
     labels = [label.get_text() for label in figures["convergence"].axes[1].get_yticklabels()]
     assert labels and all(float(label.replace("−", "-")) > 0 for label in labels)
     assert "flood curve" in [line.get_label() for line in figures["storage"].axes[0].lines]
+
+
+def test_a_cost_that_ties_with_the_value_of_water_makes_no_shortage():
+    """The first unit short costs what a unit left earns, and later ones more. So none is short."""
+    (demand,) = reservoirs.load("water-supply").solve().summary()["demands"]
+    assert (demand["events"], demand["time_reliability"]) == (0, 1)

@@ -123,6 +123,14 @@ def test_a_frontier_of_energy_against_shortage(model):
     assert runs[-1]["shortage"] == pytest.approx(DEMAND.sum(), 1e-4) and runs[0]["shortage"] < 10
 
 
+def test_a_frontier_of_outcomes_that_do_not_conflict_is_one_plan():
+    with pytest.warns(reservoirs.ModelWarning, match="no trade-off"):
+        (run,) = (
+            reservoirs.load("water-supply").sweep(trade_off=("shortage", "spill")).summary()["runs"]
+        )
+    assert run["marginal_value"] is None and abs(run["shortage"]) + abs(run["spill"]) < 1e-4
+
+
 def test_set_reaches_any_number_with_its_unit(capsys):
     def read(changes):
         return reservoirs.load("water-supply", changes).river
