@@ -15,7 +15,7 @@ SLOW = re.compile(
     r"|risks_come_from|a_weak_cart|an_option_changes|infeasible_branch"
     r"|from_training_to_use|no_later_forecast|an_endless_regulator|on_a_small_tree|ctrl_c_keeps"
     r"|with_head_match_ipopt|brazil_from|a_saved_controller|another_machine|can_be_exported"
-    r"|saved_again|other_dtypes_compile|diffrax_needs|debug_nans_passes|parts_at_once|all_outcomes"
+    r"|saved_again|can_be_mapped|built_under_grad|other_dtypes_compile|diffrax_needs|debug_nans_passes|parts_at_once|all_outcomes"
     r"|docstrings\[ddpjax.compiled|costs_far_apart_leave|family\[orbit"
     r"|tuning_nears|each_run_of_a_sweep|evaporation_matches_highs|a_frontier"
 )

@@ -95,6 +95,30 @@ def test_another_machine_compiles_it_again(solver, tmp_path, monkeypatch):
     assert ddpjax.CompiledSolver.load(tmp_path / "solver")().objective == pytest.approx(-48)
 
 
+def test_a_loaded_solver_can_be_mapped_but_not_differentiated(tmp_path):
+    ddpjax.CompiledSolver(*filling()).save(tmp_path / "solver")
+    loaded = ddpjax.CompiledSolver.load(tmp_path / "solver")
+
+    def objective(worth):
+        return loaded(params={"worth": worth}).objective
+
+    assert jax.vmap(objective)(jnp.array([2.0, 4.0])) == pytest.approx(np.array([-3, -12]))
+    with pytest.raises(TypeError, match="no derivatives"):
+        jax.grad(objective)(2.0)
+
+
+def test_a_controller_that_is_built_under_grad_has_derivatives():
+    problem, guess = filling()
+
+    def objective(worth):
+        controller = ddpjax.Controller(
+            problem.replace(params=problem.params | {"worth": worth}), guess, 30
+        )
+        return controller.step(controller.start(), Tank(np.zeros(1)))[1].objective
+
+    assert jax.grad(objective)(2.0) == pytest.approx(-3)
+
+
 def test_a_damaged_file_is_refused_and_another_is_not_overwritten(solver, tmp_path):
     solver.save(path := tmp_path / "solver")
     with pytest.raises(ValueError, match="holds a CompiledSolver"):

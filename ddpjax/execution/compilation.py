@@ -49,7 +49,7 @@ def jit_at(level: Level, function: Function) -> Function:
     outermost = functools.cache(lambda: jax.jit(function, compiler_options=_find_options(level)))
 
     def call(*arguments: Any) -> Any:
-        return (nested if mode.is_traced(arguments) else outermost())(*arguments)
+        return (outermost() if mode.is_outermost() else nested)(*arguments)
 
     return cast(Function, call)
 

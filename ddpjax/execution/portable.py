@@ -22,6 +22,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 
 from . import experimental, mode
 from .compilation import Level, compile_lowered
@@ -63,7 +64,7 @@ class Portable:
     @property
     def _traceable(self) -> Any:
         if self._function is None:
-            self._function = jax.jit(jax.export.deserialize(bytearray(self._exported or b"")).call)
+            self._function = _restore_function(self._exported or b"")
         return self._function
 
     @property
@@ -112,6 +113,17 @@ class Portable:
             self._executable = experimental.load_executable(code)
         if self._executable is None:
             self._code, self._executable = None, self._compile(self._traceable)
+
+
+def _restore_function(exported: bytes) -> Any:
+    """JAX has no rule to batch it, so `vmap` takes the members in turn."""
+    function = jax.custom_jvp(sequential_vmap(jax.export.deserialize(bytearray(exported)).call))
+
+    @function.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError("A loaded solver has no derivatives. Build it from its Problem instead.")
+
+    return jax.jit(function)
 
 
 def convert(leaf: Any, dtype: np.dtype) -> Any:
@@ -165,6 +177,8 @@ def save(path: str | os.PathLike[str], kind: str, contents: Any, force: bool) ->
             "The solver cannot be saved, since its state, control or params hold something that "
             f"another process could not rebuild. Use arrays, dicts and named tuples. {error}"
         ) from error
+    if path.is_dir() or not path.parent.is_dir():
+        raise OSError(f"{path} must name a file in a folder that exists.")
     head = b"%s%d\n%s" % (_MARK, FORMAT, hashlib.sha256(stream.getvalue()).digest())
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         (written := Path(scratch) / "solver").write_bytes(head + stream.getvalue())
