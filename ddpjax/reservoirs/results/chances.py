@@ -10,6 +10,7 @@ from ..studies.policy_runs import Runs
 from .measures import fails, find_shortages, named
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_NOISE = 1e-7  # of a control's largest value: what an interior point leaves of a zero
 
 
 def _scenarios(hedged: Hedged) -> tuple[np.ndarray, np.ndarray]:
@@ -27,6 +28,8 @@ def decisions(hedged: Hedged) -> list[dict[str, Any]]:
         if label.key == "demand":
             table = results.steps.tables["demands"]
             volume = float(table.columns["amount"][0, table.labels.index(label)]) - volume
+        if abs(volume) < _NOISE * np.abs(results.controls[:, j]).max():
+            volume = 0.0
         action = f'deliver to "{label.name}"' if label.key == "demand" else label.key
         found.append({"reservoir": label.owner, "action": action, "volume": volume})
     return found
