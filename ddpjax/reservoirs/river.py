@@ -75,6 +75,8 @@ class River:
     @property
     def escalating(self) -> np.ndarray:
         """The places of the shortages whose cost is curved."""
+        if "escalation" not in self.params:
+            return np.zeros(0, int)
         demands = next(part for part in self.parts if isinstance(part, Demand))
         places = np.array([self.network.place[label] for label in demands.labels])
         return places[self.params["escalation"] > 0]

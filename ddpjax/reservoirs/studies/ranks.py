@@ -187,8 +187,7 @@ def _keep_optimal(
 
     counted, curved = np.zeros((2, *found.controls.shape), bool)
     counted[:, : cost.shape[1]] = cost != 0
-    if "escalation" in river.params:  # A strictly convex cost has only one optimum.
-        curved[:, river.escalating] = True
+    curved[:, river.escalating] = True  # A strictly convex cost has only one optimum.
     low, high = narrow(
         problem.control_bounds,
         found.controls,
