@@ -16,6 +16,7 @@ from ..numerics.small import is_small
 from ..request import Request
 from ..solution import Solution
 from .confirmation import confirm
+from .layout import Layout
 from .rewriting import run_fused
 
 # XLA aborts the process on a kernel that it cannot compile, so no other version is risked.
@@ -50,5 +51,6 @@ def _solve_as_written(request: Request) -> tuple[Solution, Result]:
 
 @compiled
 def _solve_fused(request: Request) -> tuple[Solution, Result]:
-    horizon = request.blueprint.shapes.horizon
-    return confirm(request, *run_fused(driver.find_solution, horizon, request))
+    nodes = request.data.nodes
+    layout = Layout(request.blueprint.shapes.horizon, 1 if nodes is None else len(nodes.leaves))
+    return confirm(request, *run_fused(driver.find_solution, layout, request))

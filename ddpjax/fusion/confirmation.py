@@ -15,6 +15,7 @@ from ..numerics.shapes import Flag, Scalar, Sides
 from ..request import Request
 from ..solution import Solution
 from ..status import SOURCES, Cause, Fault, Status, is_solved
+from .layout import Layout
 from .rewriting import run_fused
 
 # The two evaluations differ by rounding, which may carry a residual just past the tolerance.
@@ -43,7 +44,8 @@ def confirm(
         )
 
     result = result._replace(status=solution.status)
-    status, fault = run_fused(judge, program.horizon, expansion, program.bounds, result, tol)
+    layout = Layout(program.horizon, program.topology.ends)
+    status, fault = run_fused(judge, layout, expansion, program.bounds, result, tol)
     return dataclasses.replace(solution, status=status, fault=fault), result._replace(status=status)
 
 

@@ -112,7 +112,7 @@ def _is_small_product(layout: Layout, params: Any, left: Any, right: Any, result
     (summed, _), _ = params["dimension_numbers"]
     work = result.size * math.prod(left.shape[axis] for axis in summed)
     over_time = any(layout.time_axis(side.shape) is not None for side in (left, right))
-    return work <= _LARGEST_PRODUCT * (layout.horizon + 1 if over_time else 1)
+    return work <= _LARGEST_PRODUCT * (layout.stages if over_time else 1)
 
 
 def _is_plain_scatter(name: str, params: Any, operand: Any, indices: Any) -> bool:

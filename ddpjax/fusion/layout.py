@@ -59,10 +59,15 @@ class Layout(NamedTuple):
     """Any order gives the same values, so an axis that is mistaken for time costs only speed."""
 
     horizon: int
+    ends: int = 1  # the terminal stages, of which a tree has one for each leaf
     in_a_loop: bool = False
 
+    @property
+    def stages(self) -> int:
+        return self.horizon + self.ends
+
     def time_axis(self, shape: Sequence[int]) -> int | None:
-        lengths = (self.horizon, self.horizon + 1)
+        lengths = (self.horizon, self.horizon + 1, self.stages)
         return next((axis for axis, size in enumerate(shape) if size in lengths), None)
 
     def puts_time_last(self, shape: Sequence[int]) -> bool:

@@ -22,19 +22,19 @@ from .time_first import find_time_first
 Result = TypeVar("Result")
 
 
-def run_fused(function: Callable[..., Result], horizon: int, *arguments: Any) -> Result:
+def run_fused(function: Callable[..., Result], layout: Layout, *arguments: Any) -> Result:
     """`function(*arguments)`, under `jit`. It runs as written if it cannot be rewritten."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     inputs = jax.tree.leaves(arguments)
     # Rewriting drops and reorders operations, which a print or another effect would show.
-    rewritten = None if traced.effects else _try_rewriting(traced, horizon, inputs)
+    rewritten = None if traced.effects else _try_rewriting(traced, layout, inputs)
     results = jaxpr_as_fun(rewritten or traced)(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def _try_rewriting(traced: Any, horizon: int, inputs: list[Array]) -> Any:
+def _try_rewriting(traced: Any, layout: Layout, inputs: list[Array]) -> Any:
     try:
-        rewritten = jax.make_jaxpr(rewrite_for_cpu(traced, horizon))(inputs)
+        rewritten = jax.make_jaxpr(rewrite_for_cpu(traced, layout))(inputs)
         if _result_types(rewritten) != _result_types(traced):
             raise TypeError("the shapes or dtypes of the results changed")
     except Exception as error:  # Whatever it is, the function as written still gives the answer.
@@ -51,9 +51,8 @@ def _result_types(traced: Any) -> list[tuple[Any, Any]]:
     return [(result.shape, result.dtype) for result in traced.out_avals]
 
 
-def rewrite_for_cpu(traced: Any, horizon: int) -> Callable[[list[Array]], list[Array]]:
+def rewrite_for_cpu(traced: Any, layout: Layout) -> Callable[[list[Array]], list[Array]]:
     """A function of the inputs of `traced`, a closed jaxpr with no effects."""
-    layout = Layout(horizon)
     graph, closed_over = flatten(traced, layout)
     time_first = find_time_first(layout, graph)
     interpreter = Interpreter(layout, time_first, choose_buffers(layout, graph, time_first))

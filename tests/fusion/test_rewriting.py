@@ -122,7 +122,7 @@ def inputs_of(horizon, dtype=np.float64):
 
 
 def check(program, inputs, horizon, tolerance):
-    rewritten = rewrite_for_cpu(jax.make_jaxpr(program)(*inputs), horizon)
+    rewritten = rewrite_for_cpu(jax.make_jaxpr(program)(*inputs), Layout(horizon))
     expected = jax.tree.leaves(jax.jit(program)(*inputs))
     for found, wanted in zip(jax.jit(rewritten)(inputs), expected, strict=True):
         np.testing.assert_allclose(found, wanted, tolerance, tolerance, strict=True)
@@ -168,9 +168,14 @@ def test_the_logarithm_is_within_two_units_of_the_last_place():
     ranges = np.exp(draw(-708, 709, 9999)), draw(0.4, 2.5, 9999), 1 + draw(-1e-9, 1e-9, 99)
     edges = [1, 2, 0.5**0.5, 2**0.5, tiny, 1.7e308, 0, -0.0, -1, np.inf, -np.inf, np.nan, -np.nan]
     x = np.concatenate([*ranges, edges])
-    (found,) = jax.jit(rewrite_for_cpu(jax.make_jaxpr(jnp.log)(x), len(x)))([x])
+    (found,) = jax.jit(rewrite_for_cpu(jax.make_jaxpr(jnp.log)(x), Layout(len(x))))([x])
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(found, np.log(x), rtol=2 * np.finfo(float).eps)
+
+
+def test_the_stages_of_a_tree_are_laid_out_as_its_steps_are():
+    layout = Layout(horizon=30, ends=9)
+    assert layout.order((39, 4)) == layout.order((30, 4)) == (1, 0)
 
 
 def test_an_axis_that_is_mistaken_for_time_changes_no_value():
@@ -204,6 +209,6 @@ def test_a_parameter_that_no_rule_knows_is_left_as_written():
 
 
 def test_a_program_that_prints_is_left_as_written(capsys):
-    jax.jit(lambda x: run_fused(lambda x: jax.debug.print("{}", x), 3, x))(7)
+    jax.jit(lambda x: run_fused(lambda x: jax.debug.print("{}", x), Layout(3), x))(7)
     jax.effects_barrier()
     assert capsys.readouterr().out == "7\n"

@@ -11,6 +11,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import ddpjax
+from ddpjax.fusion.layout import Layout
 from ddpjax.fusion.rewriting import run_fused
 
 MATRIX = np.eye(4) + 0.1 * np.arange(16).reshape(4, 4) % 0.7
@@ -141,7 +142,7 @@ def check(numbers, horizon):
 
     points = np.random.default_rng(horizon).uniform(-0.9, 0.9, (horizon, 4))
     fused, wanted = (
-        jax.jit(functools.partial(run_fused, uses, horizon))(points),
+        jax.jit(functools.partial(run_fused, uses, Layout(horizon)))(points),
         jax.jit(uses)(points),
     )
     for found, expected in zip(*map(jax.tree.leaves, (fused, wanted)), strict=True):
