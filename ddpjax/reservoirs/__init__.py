@@ -1,6 +1,6 @@
 """River systems from model files: load one, solve it, and read the plan."""
 
-from ..tables.errors import ModelError, ModelWarning
+from ..tables.errors import ModelError
 from . import physics
 from .answers import (
     Backtest,
@@ -14,7 +14,7 @@ from .answers import (
     load_policy,
 )
 from .catalogue import bundled
-from .model import Model, load, solve_traces
+from .model import Model, ModelWarning, load, solve_traces
 from .results.reading import read_results
 from .system.river import Step
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 import ddpjax
 
-from ..tables.errors import ModelError, ModelWarning, suggestion
+from ..tables.errors import ModelError, suggestion
 from .answers import Answer, Backtest, Ensemble, FirmYield, Hedge, Plan, Policy, Simulation, Sweep
 from .catalogue import locate
 from .engine.operating import RuleCurve, operate, say_nothing
@@ -32,6 +32,10 @@ from .system.river import River, Term, read
 from .system.series import Reader
 
 Found = TypeVar("Found")
+
+
+class ModelWarning(UserWarning):
+    """A model is legal, but probably not what was meant."""
 
 
 def load(source: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> "Model":

@@ -9,10 +9,6 @@ class ModelError(ValueError):
     """A model or one of its files is wrong. The message names the cause."""
 
 
-class ModelWarning(UserWarning):
-    """A model is legal, but probably not what was meant."""
-
-
 @contextlib.contextmanager
 def about(subject: str) -> Iterator[None]:
     """Put `subject` before any `ModelError`."""

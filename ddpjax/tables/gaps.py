@@ -69,7 +69,7 @@ def read_values(
 
 
 def _find_codes(values: np.ndarray, expected: Range) -> list[tuple[float, Cell]]:
-    distinct = pd.unique(values.ravel())
+    distinct = np.unique(values)
     distinct = distinct[np.isfinite(distinct)]
     is_suspect = np.isin(distinct, _CODES) | (np.abs(distinct) > _HUGE)
     others, found = distinct[~is_suspect], []

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from . import words
-from .cells.sheet import DATELIKE, HEAD, NUMERIC, Sheet
+from .cells.sheet import DATELIKE, HEAD, NUMERIC, Cells, Sheet
 from .errors import ModelError, suggestion
 from .units import is_unit
 from .words import key
@@ -25,7 +25,7 @@ Row = Sequence[str]
 class Table:
     name: str
     header: list[str]  # empty names, if it has none
-    cells: np.ndarray  # of str: (rows, columns)
+    cells: Cells
     rows: np.ndarray  # the number of each in the file
     subheaders: np.ndarray  # further rows of the header, such as one of units
     remarks: tuple[str, ...] = ()  # the comments and titles above it
@@ -52,12 +52,12 @@ class Table:
     def only(self, rows: np.ndarray | slice) -> "Table":
         if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
             return self
-        return dataclasses.replace(self, cells=self.cells[rows], rows=self.rows[rows])
+        return dataclasses.replace(self, cells=Cells(self.cells.stored[rows]), rows=self.rows[rows])
 
     def where(self, wanted: dict[str, str | int | list[str | int]]) -> "Table":
         table = self
         for column, values in wanted.items():
-            codes, present = pd.factorize(table.cells[:, self.position(column)])
+            codes, present = table.cells.factorize([self.position(column)])
             chosen = []
             for value in values if isinstance(values, list) else [values]:
                 # A number in the model file has lost its leading zeros.
@@ -110,7 +110,8 @@ def find_table(sheets: dict[str, Sheet], name: str, column: str | None) -> Table
         header = cells[top].tolist()
     titles = [" ".join(row).strip() for row in cells[:top][-_MOST_REMARKS:, :_MOST_REMARKS]]
     above = cells[top + 1 : first], (*sheet.comments[-_MOST_REMARKS:], *titles)
-    return Table(name, header, cells[body], sheet.rows[body], *above, sheet.separator, is_typed)
+    kept = Cells(cells.stored[body]), sheet.rows[body]
+    return Table(name, header, *kept, *above, sheet.separator, is_typed)
 
 
 def _choose_sheet(sheets: dict[str, Sheet], name: str, column: str | None) -> Sheet:
@@ -229,8 +230,8 @@ def _choose_block(
 ) -> tuple[int, int, slice | np.ndarray]:
     """A download of several stations has a header for each, and a print repeats its own."""
     cells = sheet.cells
-    lead = next((i for i, cell in enumerate(cells[top]) if cell), 0)
-    same = first + np.flatnonzero(cells[first:, lead] == cells[top, lead])[:_MOST_HEADERS]
+    leading = cells.stored[:, next((i for i, cell in enumerate(cells[top]) if cell), 0)]
+    same = first + np.flatnonzero(leading[first:] == leading[top])[:_MOST_HEADERS]
     is_repeat = (cells[same] == cells[top][None]).all(1)
     is_other = [_count_columns(row) > 1 and not _has_number(row) for row in cells[same]]
     tops = [top, *same[is_repeat | np.array(is_other, bool)].tolist()]

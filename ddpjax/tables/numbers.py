@@ -53,16 +53,15 @@ def parse_integers(cells: np.ndarray) -> np.ndarray:
 
 def read_columns(table: Table, positions: list[int], decimal: str | None) -> np.ndarray:
     """With NaN wherever they have no number."""
-    cells = table.cells[:, positions]
-    codes, texts = pd.factorize(cells.ravel())
+    codes, texts = table.cells.factorize(positions)
     values = parse(texts, decimal or ".")
     if decimal is None and not table.is_typed and len(texts):
-        values = _settle_decimal_mark(table, cells, texts, values)
-    return values[codes].reshape(cells.shape)
+        values = _settle_decimal_mark(table, positions, texts, values)
+    return values[codes].reshape(len(table.cells), len(positions))
 
 
 def _settle_decimal_mark(
-    table: Table, cells: np.ndarray, texts: np.ndarray, by_point: np.ndarray
+    table: Table, positions: list[int], texts: np.ndarray, by_point: np.ndarray
 ) -> np.ndarray:
     """The mark that makes numbers of more cells, here or else in the other columns."""
     has_other_marks = re.search(r",\d|\.\d{3}\.", " ".join(texts)) is not None
@@ -77,7 +76,7 @@ def _settle_decimal_mark(
         lead = np.isfinite(parse(others)).sum() - np.isfinite(parse(others, ",")).sum()
     if lead == 0 and differs.any():
         i = differs.argmax()
-        row = table.rows[(cells == texts[i]).any(1).argmax()]
+        row = table.rows[(table.cells[:, positions] == texts[i]).any(1).argmax()]
         raise ModelError(
             f'{table.name}, row {row}: "{texts[i]}" may be {by_point[i]:g} or {by_comma[i]:g}. '
             'Set decimal = "." or decimal = ",".'

@@ -75,7 +75,7 @@ def find_dated_rows(table: Table, positions: list[int], times: Times) -> np.ndar
             raise ModelError(f"{table.name}, row {table.rows[i]} has a value but no readable date.")
     # Another column may have rows at times of day at which these never do.
     if len(table.header) > len(positions) + len(times.columns):
-        is_filled = table.cells[:, positions].astype(bool).any(1)
+        is_filled = table.cells.stored[:, positions].astype(bool).any(1)
         own = np.unique(times.seconds[is_filled if 0.5 < is_filled.mean() < 1 else np.s_[:0]])
         if 0 < len(own) < is_filled.sum():
             is_data &= np.isin(times.seconds, own)
@@ -99,7 +99,7 @@ def _lie_between(flags: np.ndarray) -> np.ndarray:
 
 def check_width(table: Table) -> None:
     named = max((i for i, name in enumerate(table.header) if name), default=len(table.header))
-    for row in table.rows[table.cells[:, named + 1 :].astype(bool).any(1)][:1]:
+    for row in table.rows[table.cells.stored[:, named + 1 :].astype(bool).any(1)][:1]:
         raise ModelError(
             f"{table.name}, row {row} has more cells than the header, so its columns may be out "
             "of line. Name every column, and quote numbers that hold commas."

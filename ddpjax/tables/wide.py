@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from . import words
+from .cells.sheet import Cells
 from .dates import spellings, years
 from .errors import ModelError
 from .layout import Table
@@ -110,7 +111,7 @@ def _stack(
     return dataclasses.replace(
         table,
         header=[*(table.header[i] for i in labels), *times, "value"],
-        cells=cells,
+        cells=Cells(cells),
         rows=np.repeat(table.rows, len(places)),
         subheaders=subheaders,
         remarks=(*table.remarks, *(name for name in table.header[: places[0]] if "(" in name)),
@@ -136,7 +137,7 @@ def spread_members(table: Table, keys: list[int], member: int, value: int) -> Ta
     return dataclasses.replace(
         table,
         header=[*(table.header[i] for i in keys), *names],
-        cells=np.hstack([table.cells[firsts][:, keys], values]),
+        cells=Cells(np.hstack([table.cells[firsts][:, keys], values])),
         rows=table.rows[firsts],
         subheaders=above[:, [*keys, *[value] * len(names)]],
     )

@@ -38,7 +38,7 @@ def read_rows(
         file=spec.file, sheet=spec.sheet, encoding=spec.encoding, column=[*columns.values()][-1]
     )
     table = reader.table(source).where(spec.where or {})
-    table = table.only((table.cells != "").any(1))
+    table = table.only((table.cells[:] != "").any(1))
     if not 0 < len(table.cells) <= _MOST_ROWS:
         raise ModelError(
             f"{table.name} has {len(table.cells)} rows, but needs 1 to {_MOST_ROWS:,}."
@@ -51,7 +51,7 @@ def read_rows(
         for key, (kind, unit) in units.items()
         if key in places
     }
-    for number, cells, figures in zip(table.rows, table.cells, values, strict=True):
+    for number, cells, figures in zip(table.rows, table.cells[:], values, strict=True):
         row: dict[str, Any] = {key: str(cells[i]) for key, i in places.items() if cells[i] != ""}
         # A footnote would be a plant with no limit and no cost, and a total would double the rest.
         is_note = (cells[1:] == "").all() and (len(cells) > 1) and not np.isfinite(figures).any()

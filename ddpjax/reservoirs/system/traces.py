@@ -183,7 +183,7 @@ def read_weights(reader: Reader, spec: Series, names: list[str]) -> np.ndarray:
         bool(words.SUMMARY.fullmatch(one)) and one not in names for one in table.cells[:, 0]
     ]
     table, name = table.only(~np.array(is_total, bool)), table.name
-    filled = np.flatnonzero((table.cells != "").any(0)).tolist()
+    filled = np.flatnonzero((table.cells[:] != "").any(0)).tolist()
     titled = [i for i in filled if _WEIGHT.search(table.header[i])]
     if len(filled) < 2 or (len(filled) > 2 and len(titled) != 1):
         raise ModelError(f'{name} needs a column of traces, and one with the header "weight".')

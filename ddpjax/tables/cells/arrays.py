@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ModelError
-from .sheet import Sheet, check_size
+from .sheet import Cells, Sheet, check_size
 
 # The header for each standard name of CF, or for a name that Delft-FEWS uses.
 _HEADERS = {
@@ -32,7 +32,7 @@ def read_frame(frame: pd.DataFrame) -> Sheet:
         codes, distinct = pd.factorize(column)
         cells[0, i] = str(header)
         cells[1:, i] = np.array([*map(_write_cell, distinct), ""], object)[codes]
-    return Sheet(cells, np.arange(len(cells)) + 1, header_rows=1)
+    return Sheet(Cells(cells), np.arange(len(cells)) + 1, header_rows=1)
 
 
 def _write_cell(value: Any) -> str:
@@ -102,4 +102,4 @@ def _read_variable(data: Any, variable: Any) -> Sheet:
     frame[variable.name] = variable.values.ravel()
     sheet, unit = read_frame(frame), variable.attrs.get("units")
     units = [""] * (frame.shape[1] - 1) + [f"[{unit}]" if unit else ""]
-    return Sheet(np.insert(sheet.cells, 1, units, 0), np.r_[1, sheet.rows], header_rows=2)
+    return Sheet(Cells(np.insert(sheet.cells[:], 1, units, 0)), np.r_[1, sheet.rows], header_rows=2)

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..errors import ModelError
 
@@ -20,21 +21,49 @@ _MOST_COLUMNS = 20_000
 _BLANKS = " \t\u00a0\u200b\u202f\u3000\ufeff"
 
 
+class Cells:
+    """Text by row and column. Indexing gives `str`; a long file is slow to convert as a whole."""
+
+    def __init__(self, stored: np.ndarray):
+        self.stored, self.shape = stored, stored.shape  # of `str`, or of bytes if all are ASCII
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+    def __getitem__(self, key: Any) -> Any:
+        return as_text(np.asarray(self.stored[key], self.stored.dtype))[()]
+
+    def factorize(self, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """A code for each of their cells, and the text of each code."""
+        cells = self.stored[:, columns[0] if len(columns) == 1 else columns]
+        if cells.dtype == object or view_characters(cells)[..., 8].any():
+            return pd.factorize(as_text(cells).ravel())
+        codes, distinct = pd.factorize(view_characters(cells)[..., :8].view(np.int64).ravel())
+        return codes, as_text(distinct.view("S8"))
+
+
+def view_characters(stored: np.ndarray) -> np.ndarray:
+    return stored[..., None].view(np.uint8)
+
+
+def as_text(stored: np.ndarray) -> np.ndarray:
+    return stored if stored.dtype == object else stored.astype("T").astype(object)
+
+
 class Sheet(NamedTuple):
-    cells: np.ndarray  # of str: (rows, columns), with no empty row
+    cells: Cells  # with no empty row
     rows: np.ndarray  # the number of each in the file
     comments: tuple[str, ...] = ()
     separator: str | None = None
     header_rows: int = 0  # where the format itself tells them, and numbers from text
 
     @classmethod
-    def of(cls, cells: np.ndarray, strip: bool = True) -> "Sheet":
-        if strip:
+    def of(cls, cells: np.ndarray) -> "Sheet":
+        if cells.dtype == object:
             cells = np.frompyfunc(str.strip, 2, 1)(cells, _BLANKS)
-        filled = cells[:, 0].astype(bool)
+        filled = cells[:, 0] != ("" if cells.dtype == object else b"")
         filled[~filled] = cells[~filled].astype(bool).any(1)
-        rows = np.flatnonzero(filled)
-        return cls(cells if filled.all() else cells[rows], rows + 1)
+        return cls(Cells(cells if filled.all() else cells[filled]), np.flatnonzero(filled) + 1)
 
 
 def pad_rows(rows: Sequence[list[str]], name: str) -> np.ndarray:

@@ -3,18 +3,20 @@
 import io
 import itertools
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import ModelError
 from . import spaced
-from .sheet import DATELIKE, HEAD, Sheet, check_size, pad_rows
+from .sheet import DATELIKE, HEAD, Sheet, check_size, pad_rows, view_characters
 
 _COMMENT = re.compile(r"(?m)^[ \t]*(?:#(?!N/A|VALUE!|REF!|DIV/0!|[,;\t])|//|\"?sep=.\"?$)(.*)")
 _END_OF_PREAMBLE = re.compile(r"[^\d,;\t]+:[\s,;]*")  # such as "Values:"
 _ONE_NUMBER = re.compile(r"\s*-?(\d{1,3}([\s.,]\d{3})+|\d+)([.,]\d+)?\s*")
 _DECIMAL_COMMA = re.compile(r"(?<!\S)-?\d+,\d+(?!\S)")
+_SHORT = "S20"  # enough for a date with its time
 
 
 def read(text: str, name: str, decimal: str | None) -> Sheet:
@@ -22,7 +24,7 @@ def read(text: str, name: str, decimal: str | None) -> Sheet:
     lines = [line[0] for line in _find_first_lines(text)]
     if (separator := _choose_separator(lines, name, decimal)) == " ":
         check_size(text.count("\n"), 1, name)
-        sheet = Sheet.of(pad_rows(spaced.split(text.split("\n"), name), name), strip=False)
+        sheet = Sheet.of(pad_rows(spaced.split(text.split("\n"), name), name))
     else:
         sheet = _split(text, separator, name)
     return sheet._replace(comments=tuple(comments), separator=separator)
@@ -92,26 +94,20 @@ def _are_commas_in_numbers(body: list[str], name: str, decimal: str | None) -> b
 
 
 def _split(text: str, separator: str, name: str) -> Sheet:
-    data = text.encode()
     # pandas must be told the width of the widest row.
-    marks = np.frombuffer(data.translate(None, bytes(set(range(256)) - {10, ord(separator)})), "u1")
-    ends = np.r_[-1, np.flatnonzero(marks == 10), len(marks)]
+    marks = (data := text.encode()).translate(None, bytes(set(range(256)) - {10, ord(separator)}))
+    ends = np.r_[-1, np.flatnonzero(np.frombuffer(marks, "u1") == 10), len(marks)]
     check_size(len(ends), width := int(np.diff(ends).max()), name)
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(separator.encode() * (width - 1) + b"\n" + data),
-            sep=separator,
-            names=range(width),
-            index_col=False,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except ValueError as error:
-        raise ModelError(f"{name} is not a table: {str(error).strip()}.") from None
-    characters = np.frombuffer(data, "u1")
-    after_spaces = characters[1:][characters[:-1] == ord(" ")]
-    is_padded = not text.isascii() or '"' in text or (separator != "\t" and "\t" in text)
-    is_padded |= text.endswith(" ") or bool(np.isin(after_spaces, [10, ord(separator)]).any())
-    return Sheet.of(frame.to_numpy()[1:], strip=is_padded)
+    is_plain = text.isascii() and '"' not in text and (separator == "\t" or "\t" not in text)
+    data = separator.encode() * (width - 1) + b"\n" + data
+
+    def read(kind: Any) -> np.ndarray:
+        kept: Any = {"na_filter": False, "skip_blank_lines": False, "index_col": False}
+        shape: Any = {"sep": separator, "names": range(width), "skipinitialspace": True}
+        try:
+            return pd.read_csv(io.BytesIO(data), dtype=kind, **shape, **kept).to_numpy(kind)[1:]
+        except ValueError as error:
+            raise ModelError(f"{name} is not a table: {str(error).strip()}.") from None
+
+    fits = is_plain and not view_characters(cells := read(_SHORT))[..., -1].any()
+    return Sheet.of(cells if fits and not np.strings.endswith(cells, b" ").any() else read(object))

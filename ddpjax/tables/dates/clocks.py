@@ -227,7 +227,7 @@ def check_dated_at_start(table: Table, spec: Series, times: Times) -> None:
     """Rows from just after one midnight to another may each be dated at its end."""
     if spec.dated_at or times.dated_at or len(times.moments) < 3 or is_daily(times.moments):
         return
-    first, second = np.partition(times.moments, 1)[:2]
+    first, second = np.sort(times.moments, kind="stable")[:2]
     last, midnight = times.moments.max(), first.astype("M8[D]")
     if last == last.astype("M8[D]") and first - midnight == second - first > 0 * HOUR:
         raise ModelError(

@@ -83,8 +83,8 @@ class Search:
 
     def read_column(self, position: int, roles: dict[str, int], is_date: bool) -> Times | None:
         """If it `is_date` by its header, then cells that are none are an error."""
-        place, cells = self.table.place(position), self.table.cells[:, position]
-        sample = cells[:_SAMPLE]
+        place, cells = self.table.place(position), self.table.cells.stored[:, position]
+        sample = self.table.cells[:_SAMPLE, position]
 
         def find_share(pattern: str) -> float:
             return sum(bool(re.fullmatch(pattern, text)) for text in sample) / len(sample)
@@ -100,7 +100,7 @@ class Search:
                 return self._settle(read_stamps(cells, self.context, numeric), {position}, roles)
         has_no_year = spellings.read_days_of_any_year(sample)[0].any()
         if is_date and not has_no_year and find_share(r"\d{0,3}") < 1:
-            raise ModelError(f'{place}: "{cells[0][:40]}" is no date. Write them like 2000-10-01.')
+            raise ModelError(f'{place}: "{sample[0][:40]}" is no date. Write them like 2000-10-01.')
         return None
 
     def _settle(self, stamps: Stamps, columns: set[int], roles: dict[str, int]) -> Times:

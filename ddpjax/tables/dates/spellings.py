@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import words
+from ..cells.sheet import as_text, view_characters
 from ..errors import ModelError
 from . import zones
 
@@ -77,7 +78,7 @@ def read_stamps(cells: np.ndarray, context: Context, numeric: bool = False) -> S
     """If `numeric`, plain numbers may be dates too: 20001001, 200010, or a spreadsheet's days."""
     if (found := _read_iso(cells)) is not None:
         return found
-    codes, distinct = pd.factorize(cells)
+    codes, distinct = pd.factorize(as_text(cells))
     texts = [text[:_LONGEST].lower().strip("' ") for text in distinct]
     starts = [_INTERVAL.sub("", text) for text in texts]
     parts = [_take_apart(text, numeric, context.zone) for text in starts]
@@ -97,13 +98,17 @@ def read_stamps(cells: np.ndarray, context: Context, numeric: bool = False) -> S
 
 
 def _read_iso(cells: np.ndarray) -> Stamps | None:
-    """The commonest spelling, which pandas reads at once. Only a footnote may differ."""
-    if not len(cells) or not _ISO.fullmatch(cells[0]):
+    """The commonest spelling, which is read at once. Only a footnote may differ."""
+    if not len(cells) or not _ISO.fullmatch(as_text(cells[:1])[0]):
         return None
-    with contextlib.suppress(ValueError):  # It has zones.
-        found = pd.to_datetime(cells, format="ISO8601", errors="coerce", cache=False)
-        moments = found.to_numpy("M8[s]")
-        if not any(re.match(r"\W?\d", text) for text in cells[np.isnat(moments)]):
+    with contextlib.suppress(ValueError):  # It has zones, or a day that does not exist.
+        # NumPy is quicker, but would apply a zone. Rows with the first's punctuation have none.
+        if cells.dtype != object and not np.ptp(view_characters(cells)[:, 4::3].T.copy(), 1).any():
+            moments = cells.astype("M8[s]")
+        else:
+            found = pd.to_datetime(as_text(cells), format="ISO8601", errors="coerce", cache=False)
+            moments = found.to_numpy("M8[s]")
+        if not any(re.match(r"\W?\d", text) for text in as_text(cells[np.isnat(moments)])):
             return Stamps({"ymd": moments}, moments.view(np.int64) % 86_400 * np.isfinite(moments))
     return None
 

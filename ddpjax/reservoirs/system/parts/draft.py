@@ -55,8 +55,10 @@ class LinearLimit(NamedTuple):
 
 def exceeds(low: Any, high: Any) -> Any:
     """By more than rounding, such as a change of units leaves."""
+    if not np.any(crossed := low > high):
+        return np.asarray(crossed)
     with np.errstate(invalid="ignore"):
-        return (low > high) & ~np.isclose(low, high, rtol=1e-11, atol=1e-15)
+        return crossed & ~np.isclose(low, high, rtol=1e-11, atol=1e-15)
 
 
 class Draft:
