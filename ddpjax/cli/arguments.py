@@ -103,8 +103,9 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "policy",
         "--record",
-        "RESERVOIR=FILE[:COLUMN]",
-        "a long record to train on; repeat for more reservoirs (default: the model's own inflow)",
+        "NAME[.KEY]=FILE[:COLUMN]",
+        "a long record of a reservoir's inflow, or of a key such as lake.release.benefit; repeat "
+        "for more (default: the model's own inflow)",
         **each,
     )
     add(
@@ -137,6 +138,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     add("solve hedge", "--policy", "DIR", "a trained policy, which values the water left")
     add("simulate backtest", "--policy", "DIR", "a trained policy to operate by")
+    add(
+        "solve hedge simulate backtest",
+        "--other-model",
+        None,
+        "use the policy although it was trained with other numbers",
+    )
     add("simulate", "--rule", None, "operate by the model's rule curves")
     add("simulate", "--tune", None, "first fit those curves to the traces; it needs optax")
     add("policy", "--sees-inflow", None, "decide each step after its inflow is known")
@@ -147,7 +154,7 @@ def build_parser() -> argparse.ArgumentParser:
         "repeat the first year for ever (default: over 400 steps)",
         action=argparse.BooleanOptionalAction,
     )
-    add("policy", "--effort", "SOLVES", "for each step, in the last pass", type=_count)
+    add("policy", "--effort", "SOLVES", "for each step; more gives a closer policy", type=_count)
     add("policy", "--seed", "N", "of all that is drawn", type=_count, default=0)
     add("policy", "--time-limit", "SECONDS", "of the training", type=_positive)
 
@@ -194,7 +201,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, scenarios in (("hedge", 50), ("backtest", 20)):
         add(name, "--scenarios", "K", "the most leaves of the tree", type=_count, default=scenarios)
     add(
-        "hedge backtest",
+        "hedge backtest policy",
         "--risk-aversion",
         "W",
         "the weight of the worst outcomes (CVaR), from 0 (the default) to 1",
@@ -202,7 +209,7 @@ def build_parser() -> argparse.ArgumentParser:
         default=0.0,
     )
     add(
-        "hedge backtest",
+        "hedge backtest policy",
         "--tail",
         "SHARE",
         "of outcomes that count as the worst",

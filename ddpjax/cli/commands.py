@@ -61,7 +61,8 @@ def _simulate_policy(options: Namespace) -> int:
     model = prepare(options, files.TRACE_FILES)
     operate = functools.partial(model.simulate_rule, tune=options.tune)
     if options.policy:
-        operate = functools.partial(model.simulate_policy, reservoirs.load_policy(options.policy))
+        trained = reservoirs.load_policy(options.policy)
+        operate = functools.partial(model.simulate_policy, trained, other_model=options.other_model)
     inflows, names, weights = (
         read_traces(options, model) if options.inflow or options.record else (None,) * 3
     )
@@ -77,7 +78,7 @@ def policy(options: Namespace) -> int:
         record = read_records(options, model)
     if options.out is None:
         warn("The policy will not be kept. To keep it, add --out DIR.")
-    names = "sees_inflow", "periodic", "period", "seed", "time_limit"
+    names = "sees_inflow", "periodic", "period", "risk_aversion", "tail", "seed", "time_limit"
     with running("Training") as show:
         result = model.train_policy(
             record,
@@ -139,6 +140,7 @@ def _hedge_on_forecast(options: Namespace, model: Model) -> Hedge:
             archives,
             options.start or 0,
             policy=trained,
+            other_model=options.other_model,
             unit=options.unit,
             progress=show,
             **collect_hedging(options),
@@ -165,6 +167,7 @@ def backtest(options: Namespace) -> int:
             forecast=options.forecast and list_files(options, "forecast"),
             unit=options.unit,
             policy=options.policy and reservoirs.load_policy(options.policy),
+            other_model=options.other_model,
             only=options.only and [name.strip() for name in ",".join(options.only).split(",")],
             progress=show,
             **collect_hedging(options),

@@ -22,6 +22,7 @@ from ..tables import words
 from ..tables.dates.calendar import Calendar
 from ..tables.errors import suggestion
 from ..tables.keys import Ensemble
+from ..tables.units import Kind
 from .changes import read_changes
 from .outputs import running, warn
 
@@ -147,7 +148,10 @@ def read_traces(
     read = traces.read_traces if options.inflow else traces.read_years
     with _open_reader(model, model.river.calendar) as reader:
         sources = list_files(options, "inflow" if options.inflow else "record")
-        found = {name: read(reader, traces.describe_file(keys)) for name, keys in sources.items()}
+        found = {
+            name: read(reader, *_describe_series(model, name, keys))
+            for name, keys in sources.items()
+        }
         names = list(next(iter(found.values())))
         for name, own in found.items():
             if options.inflow and (odd := set(own) ^ set(names)):
@@ -167,11 +171,18 @@ def read_traces(
     )
 
 
+def _describe_series(model: Model, name: str, keys: dict[str, Any]) -> tuple[Ensemble, Kind]:
+    kind = model.find_series(name)[1]
+    # --unit is that of flows.
+    return traces.describe_file(keys if kind is Kind.FLOW else keys | {"unit": None}), kind
+
+
 def read_records(options: Namespace, model: Model) -> dict[str, Any]:
     with _open_reader(model, model.river.calendar) as reader:
         sources = list_files(options, "record").items()
         return {
-            name: traces.read_record(reader, traces.describe_file(keys)) for name, keys in sources
+            name: traces.read_record(reader, *_describe_series(model, name, keys))
+            for name, keys in sources
         }
 
 
@@ -186,4 +197,4 @@ def value_the_end(options: Namespace, model: Model) -> Model:
     if options.policy is None:
         return model
     with running("Reading the policy"):
-        return model.with_end_value(reservoirs.load_policy(options.policy))
+        return model.with_end_value(reservoirs.load_policy(options.policy), options.other_model)

@@ -1,6 +1,7 @@
 """Policies for a problem with noise: a value function for each step, and a one-step solve."""
 
-from .policy import Decision, ValuePolicy
+from .policy import ValuePolicy
+from .step import Decision
 from .trainer import Progress
 from .training import train_policy
 from .value import ValueFunction

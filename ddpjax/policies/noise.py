@@ -1,58 +1,102 @@
-"""Samples of each step's noise: a few that stand for all, or a balanced draw."""
+"""The outcomes of a step's noise: a few that stand for many, or a balanced draw."""
 
 import warnings
 
 import numpy as np
 
-_MOST_OUTCOMES = 12  # that a step plans for; its solve takes time in proportion
+_LOST_VARIANCE = 0.05  # the most, as a share, that clustering may take from any entry
 
 
-def _standardise(samples: np.ndarray) -> np.ndarray:
+def standardise(samples: np.ndarray) -> np.ndarray:
     flat = samples.reshape(len(samples), -1)
     return (flat - flat.mean(0)) / np.where(np.ptp(flat, axis=0) > 0, flat.std(0), 1)
 
 
-def reduce_noise(noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of (steps, samples, ...): outcomes with the same mean, and their chances.
+def reduce_noise(
+    noise: np.ndarray, chances: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of (steps, samples, ...): at most so many outcomes for each step, and their chances.
 
-    They are the means of k-means clusters, which gives a rare large sample a cluster of its own.
+    Equal samples become one. Of too many others, the extremes stay as they are, and the rest become
+    the means of k-means clusters, which are moved apart to give back the variance that they lose.
     """
+    return stack_steps([reduce_step(*step, most) for step in zip(noise, chances, strict=True)])
+
+
+def stack_steps(found: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    count = max(len(chances) for _, chances in found)
+    # All steps must have as many, so some repeat an outcome and divide its chance.
+    places = [np.arange(count) % len(chances) for _, chances in found]
+    outcomes = [own[rows] for (own, _), rows in zip(found, places, strict=True)]
+    shares = [(own / np.bincount(rows))[rows] for (_, own), rows in zip(found, places, strict=True)]
+    return np.array(outcomes), np.array(shares)
+
+
+def reduce_step(
+    samples: np.ndarray, chances: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
     from scipy.cluster import vq  # Only now, as it is slow to import.
 
-    steps, count = noise.shape[:2]
-    if count <= _MOST_OUTCOMES:
-        return noise, np.full((steps, count), 1 / count)
-    outcomes, chances = [], []
-    for samples in noise:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of clusters that stay empty, which are filled below
-            flat = _standardise(samples)
-            labels = vq.kmeans2(flat, _spread_out(flat), minit="matrix")[1]
-        groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-        while len(groups) < _MOST_OUTCOMES:
-            groups.sort(key=len)
-            groups += np.array_split(groups.pop(), 2)
-        outcomes.append([samples[group].mean(0) for group in groups])
-        chances.append([len(group) / count for group in groups])
-    return np.array(outcomes), np.array(chances)
+    samples, places = np.unique(samples, axis=0, return_inverse=True)
+    chances = np.bincount(places.ravel(), chances)
+    if len(samples) <= most:
+        return samples, chances
+    flat, own = standardise(samples), samples.reshape(len(samples), -1)
+    along = np.c_[_find_main_axis(flat), flat]
+    extremes = [*dict.fromkeys(np.c_[along.argmin(0), along.argmax(0)].ravel())][
+        : max(most // 4, 2)
+    ]
+    labels, rest = np.zeros(len(flat), int), np.delete(np.arange(len(flat)), extremes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of clusters that stay empty
+        first = _spread_out(flat[rest], most - len(extremes))
+        labels[rest] = vq.kmeans2(flat[rest], first, minit="matrix")[1]
+    labels[extremes] = -1 - np.arange(len(extremes))
+    members = (np.unique(labels)[:, None] == labels[None]) * chances
+    means = members @ own / (shares := members.sum(1))[:, None]
+    inner, mean = slice(len(extremes), None), chances @ own
+    middle = np.average(means[inner], 0, shares[inner])
+    lacking = (1 - _LOST_VARIANCE) * chances @ (own - mean) ** 2 - shares @ (means - mean) ** 2
+    spread = np.maximum(shares[inner] @ (means[inner] - middle) ** 2, np.finfo(float).tiny)
+    means[inner] += (means[inner] - middle) * (
+        np.sqrt(1 + np.clip(lacking, 0, spread) / spread) - 1
+    )
+    return np.clip(means, own.min(0), own.max(0)).reshape(-1, *samples.shape[1:]), shares
 
 
-def _spread_out(flat: np.ndarray) -> np.ndarray:
+def _find_main_axis(flat: np.ndarray) -> np.ndarray:
+    """Where each sample lies on it."""
+    return flat @ np.linalg.svd(flat, full_matrices=False)[2][0]
+
+
+def order_by_nearness(samples: np.ndarray) -> np.ndarray:
+    """From one extreme, always on to the nearest that is left."""
+    flat = standardise(samples)
+    order, is_left = [int(_find_main_axis(flat).argmin())], np.ones(len(flat), bool)
+    for _ in range(len(flat) - 1):
+        is_left[order[-1]] = False
+        order.append(
+            int(np.where(is_left, ((flat - flat[order[-1]]) ** 2).sum(1), np.inf).argmin())
+        )
+    return np.array(order)
+
+
+def _spread_out(flat: np.ndarray, count: int) -> np.ndarray:
     """First centres: each is the sample that lies farthest from those before it."""
     centres, distances = [0 * flat[0]], (flat**2).sum(1)
-    while len(centres) < _MOST_OUTCOMES:
+    while len(centres) < count:
         centres.append(flat[distances.argmax()])
         distances = np.minimum(distances, ((flat - centres[-1]) ** 2).sum(1))
     return np.array(centres)
 
 
 def draw_balanced(
-    samples: np.ndarray, points: int, draws: int, random: np.random.Generator
+    samples: np.ndarray, chances: np.ndarray, points: int, draws: int, random: np.random.Generator
 ) -> np.ndarray:
-    """(points, draws, ...): for each point, one sample from each of `draws` equal strata."""
-    flat = _standardise(samples)
-    order = np.argsort(flat @ np.linalg.svd(flat, full_matrices=False)[2][0])
+    """(points, draws, ...): for each point, a sample from each of `draws` equally likely strata."""
+    order = np.argsort(_find_main_axis(standardise(samples)))
     # Over the points too, each part of a stratum comes up equally often.
     within = random.permuted(np.tile(np.arange(points)[:, None], draws), axis=0)
     within = (within + random.uniform(size=within.shape)) / points
-    return samples[order[((np.arange(draws) + within) * len(samples) / draws).astype(int)]]
+    places = np.searchsorted(chances[order].cumsum()[:-1], (np.arange(draws) + within) / draws)
+    return samples[order[places]]

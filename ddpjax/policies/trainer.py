@@ -1,258 +1,68 @@
-"""Fitted value iteration along simulated paths.
+"""What both ways of training share. Their arrays are NumPy's, and only the solves are JAX's."""
 
-Each pass simulates paths under the present policy, and then goes back through the steps. At each
-it solves the one-step problem from states near those paths, and fits that step's value function to
-the costates, which are its exact gradients. Early passes are small: they only find where paths go.
-"""
-
-import dataclasses
-import math
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from ..problem import positive_count
-from ..tracing.layout import Layout
-from .batches import StepSolver
-from .noise import draw_balanced
+from .batches import Batches
 from .policy import ValuePolicy
-from .value import ValueFunction, fit_value
-
-
-class TrainingSettings(NamedTuple):
-    """Empirical, on a dam with head, a cascade and Brazil's system."""
-
-    shares: tuple[float, ...] = (1 / 8, 1 / 4, 1)  # of the effort, in each pass
-    effort_a_state: int = 512
-    least_effort: int = 1024
-    most_effort: int = 4096
-    least_points_a_state: int = 8
-    least_points: int = 64
-    points_a_state: int = 48  # where the effort allows, before a point gets more draws
-    solves_a_tree: int = 6  # the effort that a step with several outcomes counts for
-    most_paths: int = 128
-    exploring: float = 0.25  # the share of points that lie anywhere within the bounds
-    jitter: float = 0.15  # of the others, in standard deviations of the paths
-    inside: float = 1e-3  # of the bounds' width: at a bound, the costate may not be unique
-    settled: float = 1e-6  # the change of the slopes in one period, as a share of them
-    patience: int = 3  # periods in which that change does not fall, as it is then noise
-    most_periods: int = 300
-
-
-TRAINING = TrainingSettings()
 
 
 class NoFeasibleStep(ValueError):
     def __init__(self, step: int):
         super().__init__(
-            f"At step {step}, nearly no state has a control that meets the constraints for every "
-            "outcome of the noise. Make those that the noise can break soft, with a cost."
+            f"At step {step}, the solve failed from nearly every state. Check that the functions "
+            "are finite there, and that the bounds keep the loss from falling without limit."
         )
         self.step = step
 
 
 class Progress(NamedTuple):
-    """What `train_policy` tells its `callback` after each step's fit."""
+    """What `train_policy` tells its `callback` after each step's update."""
 
-    passes: int  # that are complete
-    step: int
-    solves: int
-    failures: int  # of those solves
-    policy: ValuePolicy | None  # after the last complete pass
+    passes: int = 0  # that are complete
+    step: int = 0
+    solves: int = 0
+    failures: int = 0  # of those solves
+    policy: ValuePolicy | None = None  # after the last complete pass
 
 
 class Trainer:
-    """One run of training. Its arrays are NumPy's, and only the solves are JAX's."""
-
     def __init__(
         self,
         policy: ValuePolicy,
-        noise: np.ndarray,
-        solve: StepSolver,
-        seed: int,
-        callback: Callable[[Progress], None] | None,
+        batches: Batches,
+        random: np.random.Generator,
+        progress: Progress,
+        callback: Callable[[Progress], None],
     ):
-        self.policy, self.noise, self.solve, self.callback = policy, noise, solve, callback
-        self.random, self.steps = np.random.default_rng(seed), policy.problem.steps
-        self.values = [policy.values.at(t) for t in range(self.steps + 1)]
-        self.progress = Progress(0, 0, 0, 0, None)
-        start = policy.problem.initial_state
-        self.starts = np.array(Layout.of(start).flatten(start, float))[None]
-        self.n, self.extremes = self.starts.shape[1], self.starts
+        self.policy, self.batches, self.random = policy, batches, random
+        self.progress, self.callback = progress, callback
+        self.noisy, self.steps = policy.noisy, policy.noisy.steps
+        self.outcomes, self.chances = self.noisy.outcomes, self.noisy.chances
+        self.starts = np.array(self.noisy.start)[None]
+        self.n = self.starts.shape[1]
         # Those of the state before each step. The first is given, so it borrows the next one's.
-        bounds = np.asarray(policy.state_bounds(), float)
-        self.bounds = np.concatenate(
-            [bounds[:, -1:] if policy.periodic else bounds[:, :1], bounds], 1
-        )
+        bounds = np.asarray(self.noisy.stack_state_bounds(), float)
+        first = bounds[:, -1:] if self.noisy.periodic else bounds[:, :1]
+        self.bounds = np.concatenate([first, bounds], 1)
 
-    def train(
-        self, effort: int | None, deadline: float | None, at_once: bool = False
-    ) -> ValuePolicy:
-        """`at_once` leaves out the early passes, for few states, whose whole range is explored."""
-        import scipy.linalg  # noqa: F401  # Only now, as it is slow to import. It has its own BLAS.
-        from threadpoolctl import threadpool_limits
+    def _evaluate_end(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The terminal loss and its slopes."""
+        if self.noisy.problem.terminal_loss is None:
+            return np.zeros(len(points)), np.zeros_like(points)
+        return self.batches.evaluate_end(points)
 
-        # The fits are small, and idle threads of BLAS would spin on the cores that the solves need.
-        with threadpool_limits(1, "blas"):
-            return self._train(effort, deadline, at_once)
-
-    def _train(self, effort: int | None, deadline: float | None, at_once: bool) -> ValuePolicy:
-        usual = np.clip(
-            TRAINING.effort_a_state * self.n, TRAINING.least_effort, TRAINING.most_effort
-        )
-        effort = int(usual) if effort is None else positive_count("effort", effort)
-        limit, pace = math.inf if deadline is None else deadline, 0.0
-        shares = TRAINING.shares[-1:] if at_once and not self.policy.periodic else TRAINING.shares
-        if self.policy.periodic:
-            self._settle(TRAINING.shares[0] * effort, limit)
-        else:
-            self._run_pass(shares[0] * effort)
-        for share in shares[1:]:
-            started = time.monotonic()
-            # A pass that is smaller than the one before would only do harm.
-            wanted = min(share * effort, (limit - started) / pace if pace else math.inf)
-            if started >= limit or wanted < TRAINING.shares[1] * effort:
-                break
-            self._run_pass(wanted)
-            pace = (time.monotonic() - started) / wanted
-        assert self.progress.policy is not None
-        return self.progress.policy
-
-    def _settle(self, effort: float, deadline: float) -> None:
-        """Go round the period until the slopes stop changing."""
-        least, idle = math.inf, 0
-        for _ in range(TRAINING.most_periods):
-            before = self.values[0]
-            points = self._run_pass(effort)
-            old, new = (value.evaluate(points)[1] for value in (before, self.values[0]))
-            change = np.abs(new - old).mean() / (np.abs(new).mean() or 1)
-            least, idle = min(least, change), 0 if change < least else idle + 1
-            if (
-                change < TRAINING.settled
-                or idle >= TRAINING.patience
-                or time.monotonic() > deadline
-            ):
-                break
-
-    def _run_pass(self, effort: float) -> np.ndarray:
-        """Returns the points of the first step."""
-        count, draws = self._divide(effort)
-        paths = self._simulate(min(count, TRAINING.most_paths))
-        paths = paths[:, np.arange(count) % paths.shape[1]]
-        spread = np.maximum(paths.std(1).max(0), TRAINING.inside * np.abs(paths).max((0, 1)))
-        if not self.policy.periodic:
-            self.values[-1] = self._fit_end(self._choose_points(paths[-1], spread, self.steps))
-        for t in reversed(range(self.steps)):
-            points = self._choose_points(paths[t], spread, t)
-            self.values[t] = self._fit_step(points, t, draws)
-            self._tell(step=t)
-        if self.policy.periodic:
-            self._close_period(points)
-        values = ValueFunction(*map(np.stack, zip(*self.values, strict=True)))
-        trained = dataclasses.replace(self.policy, values=values)
-        self._tell(passes=self.progress.passes + 1, policy=trained)
-        return points
-
-    def _close_period(self, points: np.ndarray) -> None:
-        """The next round ends on this one's start, with the constant that it would tend to."""
-        first, share = self.values[0], self.policy.discount**self.steps
-        gained = np.mean(first.evaluate(points)[0] - self.values[-1].evaluate(points)[0])
-        later = gained * share / (1 - share) if share < 1 else -gained
-        for t, value in enumerate(self.values[:-1]):
-            self.values[t] = value._replace(
-                constant=value.constant + later / self.policy.discount**t
-            )
-        self.values[-1] = self.values[0]
-
-    def _divide(self, effort: float) -> tuple[int, int]:
-        """Into points, and draws of the noise for each."""
-        least = max(TRAINING.least_points_a_state * self.n, TRAINING.least_points)
-        if self.policy.outcomes is not None:
-            return max(int(effort) // TRAINING.solves_a_tree, least), 1
-        wanted, samples = max(TRAINING.points_a_state * self.n, least), self.noise.shape[1]
-        # A few samples are all taken, which makes the expectation exact.
-        draws = samples if samples <= 2 * TRAINING.least_points_a_state else effort // wanted
-        draws = int(np.clip(draws, 1, samples))
-        return max(int(effort) // draws, least), draws
-
-    def _simulate(self, count: int) -> np.ndarray:
-        """(steps + 1, count, n). A path whose solve fails stays where it is."""
-        paths, chances = [self.starts[np.arange(count) % len(self.starts)]], self.policy.chances
-        possible = [paths[0]]
-        for t in range(self.steps):
-            seen, outcome = None, np.zeros(count, int)
-            if chances is None:
-                seen = draw_balanced(self.noise[t], count, 1, self.random)[:, 0]
-            else:
-                outcome = self.random.choice(chances.shape[1], count, p=chances[t])
-            found = self.solve(paths[-1], t, seen, self.values[t + 1])
-            possible.append(found.next_states[found.success].reshape(-1, self.n))
-            reached = found.next_states[np.arange(count), outcome]
-            paths.append(np.where(found.success[:, None], reached, paths[-1]))
-        if self.policy.periodic:
-            self.starts, paths[0] = paths[-1], paths[0 if self.progress.passes else -1]
-        self.extremes = self._draw_extremes(np.concatenate(possible), count)
-        return np.array(paths)
-
-    def _draw_extremes(self, possible: np.ndarray, count: int) -> np.ndarray:
-        """Paths seldom meet a flood, but its cost must be known where one outcome leads there."""
-        apart = (possible - possible.mean(0)) / np.maximum(possible.std(0), np.finfo(float).eps)
-        is_open = ~np.isfinite(self.bounds).all((0, 1))
-        weights = 1 + (apart[:, is_open] ** 2).sum(1)
-        return self.random.choice(possible, self.steps * count, p=weights / weights.sum())
-
-    def _choose_points(self, visited: np.ndarray, spread: np.ndarray, t: int) -> np.ndarray:
-        (low, high), shape = self.bounds[:, t], visited.shape
-        enclosed = np.isfinite(low) & np.isfinite(high)
-        width = np.where(enclosed, high, 0) - np.where(enclosed, low, 0)
-        # At first the paths follow no policy, and say little of where a good one goes.
-        share = TRAINING.exploring if self.progress.passes else 1
-        anywhere = (self.random.uniform(size=(len(visited), 1)) < share) & enclosed
-        strata = self.random.permuted(np.indices(shape)[0], axis=0)
-        within = np.where(enclosed, low, 0) + width * (strata + 0.5) / len(visited)
-        is_rare = self.random.uniform(size=(len(visited), 1)) < TRAINING.exploring
-        rare = self.random.choice(self.extremes, len(visited))
-        own = np.where(visited.std(0) > TRAINING.inside * spread, visited.std(0), spread)
-        near = visited + TRAINING.jitter * own * self.random.normal(size=shape)
-        near = np.where(is_rare & ~enclosed, rare, near)
-        margin = TRAINING.inside * np.where(enclosed, width, spread)
-        return np.clip(np.where(anywhere, within, near), low + margin, high - margin)
-
-    def _fit_step(self, points: np.ndarray, t: int, draws: int) -> ValueFunction:
-        seen = None
-        if self.policy.outcomes is None:
-            drawn = draw_balanced(self.noise[t], len(points), draws, self.random)
-            seen = drawn.reshape(-1, *drawn.shape[2:])
-        found = self.solve(np.repeat(points, draws, 0), t, seen, self.values[t + 1])
+    def _count(self, success: np.ndarray) -> None:
+        solves, failures = self.progress.solves + success.size, self.progress.failures
         self.progress = self.progress._replace(
-            solves=self.progress.solves + len(found.success),
-            failures=self.progress.failures + int((~found.success).sum()),
-        )
-        sound = found.success.reshape(-1, draws).all(1)
-        if sound.sum() <= self.n + 1:
-            raise NoFeasibleStep(t)
-        values, slopes = found.value.reshape(-1, draws), found.slope.reshape(-1, draws, self.n)
-        return fit_value(
-            points[sound],
-            values[sound].mean(1),
-            slopes[sound].mean(1),
-            self.random,
-            self.values[t + 1],
+            solves=solves, failures=failures + int((~success).sum())
         )
 
-    def _fit_end(self, points: np.ndarray) -> ValueFunction:
-        """For those who read the values. The last step itself uses the true terminal loss."""
-        problem, state = self.policy.problem, Layout.of(self.policy.problem.initial_state)
-        if (loss := problem.terminal_loss) is None:
-            return ValueFunction.zero(self.n)
-        exact = jax.value_and_grad(lambda x: loss(state.unflatten(x), {**(problem.params or {})}))
-        values, slopes = jax.device_get(jax.jit(jax.vmap(exact))(points))
-        return fit_value(points, values, slopes, self.random)
+    def _finish_pass(self, policy: ValuePolicy) -> None:
+        self._tell(passes=self.progress.passes + 1, policy=policy)
 
     def _tell(self, **news: Any) -> None:
         self.progress = self.progress._replace(**news)
-        if self.callback is not None:
-            self.callback(self.progress)
+        self.callback(self.progress)

@@ -1,23 +1,40 @@
-"""`train_policy`: check a problem with noise, and hand it to a `Trainer`."""
+"""`train_policy`: check a problem with noise, and train it by cuts, by a fit, or by both."""
 
+import dataclasses
+import math
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from ..problem import Problem, as_arrays
+from ..problem import Problem, as_arrays, positive_count
 from ..status import SolveWarning
 from ..tracing.layout import Layout
 from ..tree import Tree
-from .batches import build_step_solver
+from .batches import Batches
+from .fitting import FittedTrainer
 from .noise import reduce_noise
 from .policy import ValuePolicy
-from .trainer import Progress, Trainer
-from .value import ValueFunction
+from .risk import Risk
+from .smoothing import SmoothingTrainer
+from .step import NoisyProblem
+from .structure import examine
+from .trainer import Progress
 
 PyTree = Any
+
+_EFFORT_A_STATE, _LEAST_EFFORT, _MOST_EFFORT = 512, 1024, 4096  # empirical
+_MOST_PLANNED = 12  # outcomes of a fitted step's tree; its solve takes time in proportion
+
+
+class Budget(NamedTuple):
+    effort: int | None = None
+    seed: int = 0
+    time_limit: float | None = None
+    at_once: bool = False  # whether a fit leaves out its early passes
 
 
 def train_policy(
@@ -29,6 +46,9 @@ def train_policy(
     recourse: PyTree = False,
     discount: float = 1.0,
     periodic: bool = False,
+    priorities: Callable[..., Any] | None = None,
+    risk_aversion: float = 0.0,
+    tail: float = 0.1,
     effort: int | None = None,
     seed: int = 0,
     time_limit: float | None = None,
@@ -36,60 +56,85 @@ def train_policy(
 ) -> ValuePolicy:
     """A policy that minimises the expected loss, where each step draws its noise independently.
 
-    Noise that persists needs its last value in the state. Training runs outside `jit`.
+    It keeps every limit on every path of the noise if any policy can, and otherwise breaks them
+    least and warns. Noise that persists needs its last value in the state. Training runs outside
+    `jit`. A convex problem gets cuts and a `bound`, and any other a fitted value function.
 
     Args:
         problem: its stage functions take params, and read that step's noise as `params["noise"]`.
-            Its own `params` are a dict or None. It may have no terminal constraints.
+            Its own `params` are a dict or None.
         guess: controls with one row a step, from which each solve starts.
         noise: equally likely samples, (steps, samples, ...). One row serves for all steps.
         sees_noise: whether a step's control is chosen after its noise is known.
         recourse: if not, the controls that may still follow the noise: booleans shaped as one.
         discount: each step's loss counts this share of the step before.
         periodic: whether the horizon repeats for ever. The terminal loss is then not used.
-        effort: the solves for each step in the last pass. By default 512 for each state, from
-            1,024 to 4,096.
+        priorities: `(x, p, t, params) -> shortfalls`, none of them negative. The expected total of
+            each is made least before the next is considered, and the loss comes last.
+        risk_aversion: from 0 to 1, the weight of a step's worst outcomes (CVaR) against the mean.
+        tail: the share of outcomes that count as the worst.
+        effort: for each step, the solves of a fit's last pass, or a quarter of what the cuts
+            may take. By default 512 for each state, from 1,024 to 4,096.
         seed: of all that is drawn.
-        time_limit: in seconds. Passes shrink to fit, but the first is always finished.
+        time_limit: in seconds. Passes shrink or are left out, but the first is always finished.
         callback: called with a `Progress` after each step. It can keep the policy so far.
     """
-    started = time.monotonic()
-    policy, noise = build_untrained(problem, guess, noise, sees_noise, recourse, discount, periodic)
-    trainer = Trainer(policy, noise, build_step_solver(policy), seed, callback)
-    policy = trainer.train(effort, None if time_limit is None else started + time_limit)
-    if failures := trainer.progress.failures:
-        text = f"{failures:,} of {trainer.progress.solves:,} solves failed, and were left out."
-        warnings.warn(text, SolveWarning, stacklevel=2)
-    return policy
-
-
-def build_untrained(
-    problem: Problem,
-    guess: PyTree,
-    noise: Any,
-    sees_noise: bool,
-    recourse: PyTree,
-    discount: float,
-    periodic: bool,
-) -> tuple[ValuePolicy, np.ndarray]:
-    """The policy whose values are all zero, and the noise with a row for each step."""
     _check(problem, noise := np.asarray(noise, float), discount)
-    noise = np.broadcast_to(noise, (problem.steps, *noise.shape[1:]))
-    control = Layout.of(guess := as_arrays(guess), skip=1)
-    zero = ValueFunction.zero(Layout.of(problem.initial_state).size)
-    follows = control.broadcast("recourse", True if sees_noise else recourse, bool, (), False)
-    values = ValueFunction(*(np.stack([part] * (problem.steps + 1)) for part in zero))
-    outcomes, chances = (None, None) if sees_noise else reduce_noise(noise)
-    flags = tuple(np.asarray(follows).tolist()), bool(periodic)
-    return ValuePolicy(problem, guess, values, outcomes, chances, float(discount), *flags), noise
+    if not (0 <= risk_aversion <= 1 and 0 < tail <= 1):
+        raise ValueError(
+            "risk_aversion must be from 0 to 1, and tail above 0 and up to 1, but they are "
+            f"{risk_aversion!r} and {tail!r}."
+        )
+    each = reduce_noise(noise, np.full(noise.shape[:2], 1 / noise.shape[1]), noise.shape[1])
+    outcomes, chances = (np.broadcast_to(one, (problem.steps, *one.shape[1:])) for one in each)
+    follows = Layout.of(guess := as_arrays(guess), 1).broadcast(
+        "recourse", recourse, bool, (), False
+    )
+    flags = None if sees_noise else tuple(np.asarray(follows).tolist()), bool(periodic), priorities
+    risk = Risk(float(risk_aversion), float(tail))
+    noisy = NoisyProblem(problem, guess, outcomes, chances, float(discount), *flags, risk)
+    with jax.enable_x64(True):
+        progress = train(noisy, Budget(effort, seed, time_limit), callback or (lambda _: None))[0]
+    assert progress.policy is not None
+    if progress.failures:
+        text = f"{progress.failures:,} of {progress.solves:,} solves failed, and were left out."
+        warnings.warn(text, SolveWarning, stacklevel=2)
+    if not progress.policy.keeps_limits:
+        text = "No policy keeps the limits on every path of the noise. This one breaks them least."
+        warnings.warn(text, SolveWarning, stacklevel=2)
+    return progress.policy
+
+
+def train(
+    noisy: NoisyProblem, budget: Budget, callback: Callable[[Progress], None]
+) -> tuple[Progress, Batches]:
+    """In float64. The batches keep their compiled code."""
+    import scipy.linalg  # noqa: F401  # Only now, as it is slow to import. It has its own BLAS.
+    from threadpoolctl import threadpool_limits
+
+    started, limit = time.monotonic(), math.inf if budget.time_limit is None else budget.time_limit
+    effort = int(np.clip(_EFFORT_A_STATE * noisy.state.size, _LEAST_EFFORT, _MOST_EFFORT))
+    effort = effort if budget.effort is None else positive_count("effort", budget.effort)
+    policy = ValuePolicy(noisy, known := examine(noisy))
+    if not known.is_convex and noisy.recourse is not None:
+        planned = reduce_noise(noisy.outcomes, noisy.chances, _MOST_PLANNED)
+        policy = dataclasses.replace(policy, planned=planned)
+    batches, random, progress = Batches(policy), np.random.default_rng(budget.seed), Progress()
+    # The arrays are small, and idle threads of BLAS would spin on the cores that the solves need.
+    with threadpool_limits(1, "blas"):
+        if known.is_convex or known.loss_goal > 1 or len(known.rows):
+            by_cuts = SmoothingTrainer(policy, batches, random, progress, callback)
+            policy = by_cuts.train(effort, started + limit / (2 - known.is_convex))
+            progress = by_cuts.progress
+        if not known.is_convex:
+            policy = dataclasses.replace(policy, structure=known if policy.cuts else None)
+            by_fit = FittedTrainer(policy, batches, random, progress, callback)
+            by_fit.train(effort, started + limit, budget.at_once)
+            progress = by_fit.progress
+    return progress, batches
 
 
 def _check(problem: Problem, noise: np.ndarray, discount: float) -> None:
-    ends = "terminal_state", "terminal_inequality", "terminal_equality"
-    if stated := [name for name in ends if getattr(problem, name) is not None]:
-        raise ValueError(
-            f"Under noise, no policy can promise {stated[0]}. Put a price on it in terminal_loss."
-        )
     if isinstance(problem.horizon, Tree) or problem.free_params or callable(problem.initial_state):
         raise ValueError("A policy needs a number of steps, a given start, and no free_params.")
     if not isinstance(problem.params, dict | None):

@@ -77,11 +77,12 @@ def fit_value(
     gradients: np.ndarray,
     random: np.random.Generator,
     like: ValueFunction | None = None,
+    convex: bool = False,
 ) -> ValueFunction:
     """A policy depends on the gradients alone, so the values only set the constant.
 
     The hinges of a function `like` it are candidates too. Over short steps the value changes
-    little, and with new hinges each fit would add an error of its own.
+    little, and with new hinges each fit would add an error of its own. A `convex` one has no H.
     """
     found, centre, spread = ValueFunction.zero(points.shape[1]), points.mean(0), points.std(0)
     moves = np.flatnonzero(spread > _FIXED * np.abs(points).max(0))
@@ -95,13 +96,13 @@ def fit_value(
             normals = np.r_[normals, like.normals[used][:, moves] * scale]
             offsets = np.r_[offsets, (like.offsets + like.normals @ (centre - like.centre))[used]]
         # Errors count relative to the slope. Weights from the noisy slopes would bias the fit low.
-        rough = _fit_slopes(z, slopes, normals, offsets, np.ones(len(z)))
+        rough = _fit_slopes(z, slopes, normals, offsets, np.ones(len(z)), convex)
         sizes = np.linalg.norm(rough.evaluate(z)[1], axis=1)
         trust = 1 / (sizes + sizes.mean())
-        fitted = _fit_slopes(z, slopes, normals, offsets, trust)
+        fitted = _fit_slopes(z, slopes, normals, offsets, trust, convex)
         strength = fitted.weights * np.linalg.norm(normals, axis=1)
         kept = np.argsort(-strength)[: len(found.weights)]
-        fitted = _fit_slopes(z, slopes, normals[kept], offsets[kept], trust)
+        fitted = _fit_slopes(z, slopes, normals[kept], offsets[kept], trust, convex)
         found.slope[moves], found.normals[:, moves] = fitted.slope / scale, fitted.normals / scale
         found.curvature[np.ix_(moves, moves)] = fitted.curvature / np.outer(scale, scale)
         found = found._replace(offsets=fitted.offsets, weights=fitted.weights)
@@ -124,12 +125,17 @@ def _propose_hinges(
 
 
 def _fit_slopes(
-    z: np.ndarray, slopes: np.ndarray, normals: np.ndarray, offsets: np.ndarray, trust: np.ndarray
+    z: np.ndarray,
+    slopes: np.ndarray,
+    normals: np.ndarray,
+    offsets: np.ndarray,
+    trust: np.ndarray,
+    convex: bool,
 ) -> ValueFunction:
     from scipy import linalg, optimize  # Only now, as it is slow to import.
 
     count, n = z.shape
-    rows, columns = np.triu_indices(n)
+    rows, columns = np.triu_indices(0 if convex else n)
     pairs, of_curvature = np.arange(len(rows)), np.zeros((count, n, len(rows)))
     of_curvature[:, rows, pairs], of_curvature[:, columns, pairs] = z[:, columns], z[:, rows]
     blocks = [

@@ -304,7 +304,8 @@ class Sweep(_Curve):
 class Policy(Answer):
     """What to do in any state. Made by `Model.train_policy` or `load_policy`.
 
-    Its status is that of the runs that scored it. A loaded policy decides as the trained one does,
+    Its status is that of the runs that scored it, or "violates_limits" if a limit cannot be kept
+    on some path that they did not meet. A loaded policy decides as the trained one does,
     and its score stays in the saved summary.json.
     """
 
@@ -321,6 +322,11 @@ class Policy(Answer):
         """The mean over new traces from the fitted inflows; NaN if it has not been scored."""
         score = self._training and self._training.score
         return score.run.benefit if score else np.nan
+
+    @property
+    def bound(self) -> float | None:
+        """No policy has a higher expected benefit on the fitted process. None if none is known."""
+        return self._training and self._training.outcome.bound
 
     def to_frame(self) -> pd.DataFrame:
         """Water value, release and deliveries, by reservoir, step of the first year and storage."""

@@ -14,22 +14,27 @@ from jax.typing import ArrayLike
 
 import ddpjax
 
+from ..policies.risk import Risk as NestedRisk
+from ..policies.training import Budget
 from ..tables.errors import ModelError, suggestion
+from ..tables.units import Kind
 from .answers import Answer, Backtest, Ensemble, FirmYield, Hedge, Plan, Policy, Simulation, Sweep
 from .catalogue import locate
 from .engine.operating import RuleCurve, operate, say_nothing
 from .engine.planning import Planner, Risk, plan, quietly_in_float64, reach
 from .engine.run import Run
 from .engine.traces import Traces, gather_traces
-from .engine.trained import inflows as records
-from .engine.trained import matching, training
+from .engine.trained import end_values, matching, training
+from .engine.trained.policy import Trained
+from .engine.trained.record import Record
 from .results import summaries
 from .studies import backtest, ensemble, frontier, hedge, schedule, supply, sweep, tuning
 from .studies import forecast as forecasts
 from .studies import policy as policies
 from .system.forecasts import Archive, Forecasts, read_forecasts
-from .system.river import River, Term, read
+from .system.river import River, Term, find_series, read
 from .system.series import Reader
+from .system.statement import Label
 
 Found = TypeVar("Found")
 
@@ -181,6 +186,7 @@ class Model:
         forecast: Mapping[str, Archive] | None = None,
         unit: str | None = None,
         policy: Policy | None = None,
+        other_model: bool = False,
         only: Sequence[str] | None = None,
         progress: Callable[[str], None] | None = None,
         **options: Any,
@@ -199,6 +205,7 @@ class Model:
             forecast: by reservoir, an archive of ensemble forecasts: a file or a `DataFrame`.
             unit: of its flows; by default the model's.
             policy: in place of one that is trained on the steps before `start`.
+            other_model: as in `simulate_policy`.
             only: the names of the policies to replay; by default all.
             progress: called with a few words at each step.
             **options: passed to `ddpjax.solve`.
@@ -206,7 +213,7 @@ class Model:
         risk, first = Risk(risk_aversion, tail), self._find_step(start, "a back-test")
         names = [only] if isinstance(only, str) else only
         archive = None if forecast is None else self._read_forecasts(forecast, first, unit)
-        trained = policy.trained if policy else None
+        trained = policy and self._accept(policy, other_model, first)
         settings = backtest.Settings(
             first, horizon, scenarios, risk, period, names, archive, trained, schedule
         )
@@ -222,6 +229,7 @@ class Model:
         start: str | datetime.date | int = 0,
         *,
         policy: Policy | None = None,
+        other_model: bool = False,
         scenarios: int = 50,
         risk_aversion: float = 0.0,
         tail: float = 0.1,
@@ -235,10 +243,10 @@ class Model:
         model's inflow before `start`. The other arguments are those of `backtest`.
         """
         risk, first = Risk(risk_aversion, tail), self._find_step(start, "a forecast")
-        archive, trained = (
-            self._read_forecasts(forecast, first, unit),
-            policy.trained if policy else None,
-        )
+        archive = self._read_forecasts(forecast, first, unit)
+        covered = archive.find_latest(self.river.cut(first).calendar, 0)
+        steps = 1 if covered is None else covered.inflow.shape[1]
+        trained = policy and self._accept(policy, other_model, first, steps)
         with quietly_in_float64():
             river, members = forecasts.prepare_hedge(
                 self.river, first, archive, trained, progress or say_nothing
@@ -247,6 +255,29 @@ class Model:
             river, members, scenarios, risk, None, forecasts.KEEPING_EXTREMES, **options
         )
         return self._warn_of(Hedge(hedged), river, hedged.planned)
+
+    def _accept(
+        self, policy: Policy, other_model: bool, first: int = 0, steps: int | None = None
+    ) -> Trained:
+        """To operate from step `first` on; or with some `steps`, to value the water after them."""
+        if not other_model:
+            river = self.river.cut(first, steps) if first or steps else self.river
+            matching.check_numbers(river, policy.trained, with_end=steps is None)
+        return policy.trained
+
+    def find_series(self, name: str) -> tuple[Label, Kind]:
+        """Internal: what a record or some traces are of. A node's name stands for its inflow."""
+        if name in self.names or "." not in name:
+            return Label("inflow", self.names[self.river.node(name)]), Kind.FLOW
+        if self._source is None:
+            raise ModelError(f"a model with a policy's end value cannot have a record of {name}.")
+        return find_series(*self._source, name)
+
+    def _name_series(self, given: Mapping[str, Any]) -> dict[Label, Any]:
+        found = {self.find_series(name)[0]: values for name, values in given.items()}
+        if len(found) < len(given):
+            raise ModelError(f"two of {', '.join(given)} are the same series.")
+        return found
 
     def _find_step(self, start: str | datetime.date | int, study: str) -> int:
         if not 0 <= (first := self.river.calendar.step_at(start)) < self.river.steps:
@@ -276,6 +307,8 @@ class Model:
         sees_inflow: bool = False,
         periodic: bool | None = None,
         period: int | None = None,
+        risk_aversion: float = 0.0,
+        tail: float = 0.1,
         effort: int | None = None,
         seed: int = 0,
         time_limit: float | None = None,
@@ -286,21 +319,28 @@ class Model:
         Args:
             record: by reservoir or junction, volumes for many steps: a pandas `Series` by the start
                 of each, or an array that starts in the model's first season. NaN is a gap. The
-                others keep their own inflow.
+                others keep their own inflow. A key such as "lake.release.benefit" makes any other
+                series uncertain, and its values are in the model's units for one step.
             sees_inflow: whether a step decides after its inflow is known.
             periodic: whether the model's first year repeats for ever; by default, if it has more
-                than 400 steps.
+                than 400 steps, and its years are alike.
             period: the steps in a year, for a model with no calendar.
+            risk_aversion: as in `hedge`, but among the outcomes of each step in turn.
+            tail: as in `hedge`.
             effort: as in `ddpjax.train_policy`.
             seed: of all that is drawn.
             time_limit: of the training, in seconds. Scoring follows it.
             progress: called with a few words at each step.
         """
-        settings = training.Training(sees_inflow, periodic, period, effort, seed, time_limit)
-        known = records.record_of(self.river, record, period)
+        risk = NestedRisk(*dataclasses.astuple(Risk(risk_aversion, tail)))
+        settings = training.Training(
+            sees_inflow, periodic, period, risk, Budget(effort, seed, time_limit)
+        )
+        known = Record.of(self.river, self._name_series(record), period)
         with quietly_in_float64():
             study = policies.train_and_score(self.river, known, settings, progress or say_nothing)
-        return self._warn_of(Policy(study.outcome.policy.trained, study), study.river)
+        found = Policy(study.outcome.policy.trained, study)
+        return self._warn_of(found, study.river, None if study.outcome.interrupted else found)
 
     def simulate_policy(
         self,
@@ -310,12 +350,23 @@ class Model:
         *,
         weights: ArrayLike | None = None,
         unit: str | None = None,
+        other_model: bool = False,
         progress: Callable[[str], None] | None = None,
     ) -> Simulation:
-        """Operate each trace by the policy. Traces are as in `hedge`, or the model's inflow."""
-        traces = self._gather(inflows, names, weights, unit)
+        """Operate each trace by the policy. Traces are as in `hedge`, or the model's inflow.
+
+        They may also be of any series that the policy has a record of, by the same key. A policy
+        that was trained with other numbers than the model's is refused, unless `other_model`.
+        """
+        traces, trained = (
+            self._gather(inflows, names, weights, unit),
+            self._accept(policy, other_model),
+        )
+        for label in set(traces.series) - set(trained.process.labels):
+            raise ModelError(f"the policy takes {label} as known. Train it with a record of that.")
         with quietly_in_float64():
-            run = policies.simulate(self.river, policy.trained, traces, progress or say_nothing)
+            applied = matching.apply_policy(self.river, trained)
+            run = operate(self.river, applied, traces, progress or say_nothing)
         note = summaries.describe_policy(policy.sees_inflow)
         return self._warn_of(Simulation(run, note, {}), run.river)
 
@@ -336,26 +387,32 @@ class Model:
         """
         river, traces, more = self.river, self._gather(inflows, names, weights, unit), {}
         tuning.get_rule(river)
+        if tune and traces.series:
+            raise ModelError("a rule is tuned on traces of inflows alone.")
         if tune:
             with quietly_in_float64():
                 river, more["tuned_rule"] = tuning.tune(river, traces, progress or say_nothing)
         note = summaries.BY_RULE + summaries.TUNED * tune
         return Simulation(operate(river, RuleCurve(), traces), note, more)
 
-    def _gather(self, inflows: Mapping[str, ArrayLike] | None, *more: Any) -> Traces:
-        own = {self.names[0]: self.river.inflow[None, :, 0]}
-        if not np.isfinite(
-            (traces := gather_traces(self.river, inflows or own, *more)).inflow
-        ).all():
+    def _gather(self, given: Mapping[str, ArrayLike] | None, *more: Any) -> Traces:
+        named = self._name_series(given or {self.names[0]: self.river.inflow[None, :, 0]})
+        traces = gather_traces(self.river, named, *more)
+        if not all(np.isfinite(one).all() for one in (traces.inflow, *traces.series.values())):
             raise ModelError("a simulation needs traces with no gaps.")
         self.river.check_start("a simulation")
         return traces
 
-    def with_end_value(self, policy: Policy) -> "Model":
-        """A copy in which the policy values the water left, in place of any end storage."""
-        river, rows = matching.match_steps(self.river, policy.trained)
-        kept = tuple(text for text in river.warnings if "has no end storage" not in text)
-        river = matching.value_end(river, policy.trained, rows[-1] + 1)
+    def with_end_value(self, policy: Policy, other_model: bool = False) -> "Model":
+        """A copy in which the policy values the water left, in place of any end storage.
+
+        `other_model` is as in `simulate_policy`.
+        """
+        trained = self._accept(policy, other_model, 0, self.river.steps)
+        kept = tuple(text for text in self.river.warnings if "has no end storage" not in text)
+        river = end_values.value_end(
+            self.river, trained, matching.find_rows(self.river, trained)[-1] + 1
+        )
         return self._warn_of(
             Model(self.name, kept, dataclasses.replace(river, warnings=kept)), river
         )

@@ -21,7 +21,7 @@ from .jaxprs import (
 )
 from .sparsity import find_own_entries
 
-_ARITHMETIC = frozenset(
+ARITHMETIC = frozenset(
     "add add_any sub neg mul div dot_general reduce_sum cumsum select_n convert_element_type copy "
     "broadcast_in_dim reshape squeeze transpose rev concatenate stack split unstack pad slice "
     "dynamic_slice dynamic_update_slice gather scatter scatter-add".split()
@@ -116,7 +116,7 @@ class TracedFunction:
     @functools.cached_property
     def may_jump(self) -> bool:
         """Whether x or u meets anything but arithmetic and indexing, such as `floor` or `>`."""
-        return not self._operations <= _ARITHMETIC
+        return not self._operations <= ARITHMETIC
 
     @property
     def may_kink(self) -> bool:

@@ -16,6 +16,7 @@ from ..system.parts.base import added_up
 from ..system.parts.network import times
 from ..system.river import River
 from ..system.statement import Label
+from .traces import Traces
 
 # What leaves the system by a control, under its name in the water balance.
 _ROUTES = {"release": "outflow", "spill": "outflow"}
@@ -54,15 +55,19 @@ class Prices(NamedTuple):
 
 
 def evaluate(
-    river: River, inflow: np.ndarray, states: Any, controls: Any, prices: Prices | None
+    river: River, traces: Traces, states: Any, controls: Any, prices: Prices | None
 ) -> StepResults:
-    def evaluate_all(params: Any, *by_step: Any) -> Any:
-        one_step = jax.vmap(functools.partial(_evaluate_step, river, params))
-        return jax.vmap(functools.partial(one_step, jnp.arange(river.steps)))(*by_step)
+    def evaluate_trace(params: Any, *by_step: Any) -> Any:
+        one_step = functools.partial(_evaluate_step, river, params)
+        return jax.vmap(one_step)(jnp.arange(river.steps), *by_step)
 
+    def evaluate_all(*arguments: Any) -> Any:
+        return jax.vmap(evaluate_trace, (axes, 0, 0, 0, 0))(*arguments)
+
+    params, axes = traces.stack(river, lambda own: own.params | {"inflow": None})
     with jax.enable_x64(True), mode.python_flow():
         found = compiled_lightly(evaluate_all)(
-            river.params, inflow, states[:, :-1], controls, prices
+            params, traces.inflow, states[:, :-1], controls, prices
         )
         columns, tables, *rest = jax.device_get(found)
     columns["storage"] = states[:, 1:, : river.network.size]

@@ -1,6 +1,6 @@
 """The one place that treats priorities: the shortage of each rank is made least before the next.
 
-`weigh_ranks` states those goals, for a plan and for one step of operation alike.
+`weigh_ranks` states those goals, for a plan, a step of operation and a policy alike.
 
 In a plan, whatever a multiplier presses against its limit after a rank's solve is fixed there. The
 plans that are left are exactly those that are best for that rank, so later solves need no large
@@ -19,8 +19,9 @@ from jax import Array
 
 import ddpjax
 
+from ..system.parts.base import Snapshot
 from ..system.parts.lake.storage import Ends
-from ..system.parts.network import Network
+from ..system.parts.network import Network, take_rows
 from ..system.parts.power.hydropower import Hydropower
 from ..system.river import River, wrap_stages
 
@@ -29,7 +30,6 @@ _USABLE = 1e-7  # the residual of such a solve, if it stalls short of that
 _KEPT = 1e-6  # the share by which a later solve may let a rank's shortage grow
 _FAR_APART = 1e5  # beyond this ratio of costs, the tolerance of a solve blurs the cheapest
 _LEAST_SIZE = 1e-3  # of the largest column, for one that stays near 0
-_RANK_FACTOR = 10.0  # in a value function, each rank's shortage counts this many times the next
 
 Solver = Callable[[ddpjax.Problem, Any], ddpjax.Solution]
 
@@ -44,14 +44,11 @@ def weigh_ranks(network: Network, params: Any) -> list[Any]:
     return [params["weight"] * members for members in network.ranks]
 
 
-def price_ranks(river: River) -> River:
-    """For a value function, which adds costs up: each rank as a price far above all later ones."""
-    cost, ranks = river.params["cost"].copy(), weigh_ranks(river.network, river.params)
-    for members, weight in zip(river.network.ranks[::-1], ranks[::-1], strict=True):
-        dearest = max(np.abs(cost).max(), _list_end_values(river).max()) or 1.0
-        weight = weight[:, members]
-        cost[:, members] = _RANK_FACTOR * dearest * weight / (weight[weight > 0].mean() or 1)
-    return river.with_params(cost=cost)
+def measure_shortfalls(river: River, now: Snapshot) -> Array:
+    """Of each rank in one step: its weighted shortages, with their escalation."""
+    costs = weigh_ranks(river.network, take_rows({"weight": now.params["weight"]}, now.t))
+    at = (river.at(now.x, now.p, now.t, now.params | {"cost": cost}) for cost in costs)
+    return jnp.stack(list(map(river.priced_cost, at)))
 
 
 def solve(
@@ -81,7 +78,7 @@ def needs_turns(river: River) -> bool:
     return bool(len(river.network.ranks) or find_tiers(river))
 
 
-def _list_end_values(river: River) -> np.ndarray:
+def list_end_values(river: River) -> np.ndarray:
     values = river.data(Ends).final_value
     return np.zeros(1) if values is None else np.abs(values)
 
@@ -90,7 +87,7 @@ def find_tiers(river: River, solution: ddpjax.Solution | None = None) -> list[np
     """The costs of the shortages that are far dearer than the rest, in groups from the dearest."""
     network, cost = river.network, river.params["cost"]
     prices, is_shortage = np.abs(cost).max(0), (network.shortages + network.flood_excess).any(0)
-    others, plants = _list_end_values(river), river.data(Hydropower)
+    others, plants = list_end_values(river), river.data(Hydropower)
     if solution is not None and plants is not None and plants.energy_price.any():
         controls = np.asarray(solution.controls)
         if (released := controls[:, : network.size].sum()) > 0:

@@ -51,7 +51,7 @@ class Run:
             tree, priced = self.optimum.planner.tree, self.optimum.find_prices()
             ways = np.arange(self.river.steps)[None] if tree is None else list_paths(tree)
             prices = Prices.of(priced, self.states.shape[-1]).take(ways)
-        return evaluate(self.river, self.traces.inflow, self.states, self.controls, prices)
+        return evaluate(self.river, self.traces, self.states, self.controls, prices)
 
     @functools.cached_property
     def benefit_by_source(self) -> dict[str, np.ndarray]:
@@ -73,7 +73,7 @@ class Run:
 
     @functools.cached_property
     def books(self) -> Books:
-        network = self.river.network
+        network, statement = self.river.network, self.river.statement
         is_unknown = [control.label.key not in _AUDITED for control in network.controls]
         added = self.controls @ (network.moves[: network.size] * is_unknown).T
 
@@ -81,7 +81,7 @@ class Run:
             return dict(zip(names, np.moveaxis(values, -1, 0), strict=False))
 
         return Books(
-            self.river.statement,
+            dataclasses.replace(statement, values={**statement.values, **self.traces.series}),
             name(self.states, network.names),
             name(self.traces.inflow, network.names),
             name(self.controls, list(network.place)),

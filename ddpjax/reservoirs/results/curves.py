@@ -11,6 +11,7 @@ from ..system.forecasts import Forecasts
 from ..system.river import River
 from . import charts
 from .charts import COLOURS, Chart, Groups, Line
+from .summaries import name_series
 
 _SEASONS = 4  # that are drawn
 
@@ -82,16 +83,19 @@ def of_policy(study: PolicyStudy) -> Groups:
         ]
         return Chart(name, unit, lines, "storage", x=x)
 
-    def against_record(j: int, name: str) -> Chart:
+    def against_record(j: int, name: str, unit: str) -> Chart:
         lines = [
             Line(f"{key}, {source}", colour, style, stated[key][:, j])
             for key, colour in zip(("mean", "deviation"), COLOURS, strict=False)
             for (source, stated), style in zip(score.fit.items(), ("line", "dashed"), strict=True)
         ]
-        return Chart(name, flow, lines, "step of the year", x=1 + np.arange(len(lines[0].values)))
+        return Chart(name, unit, lines, "step of the year", x=1 + np.arange(len(lines[0].values)))
 
     lakes, flow = charts.list_nodes(river), charts.each_step(river)
-    sites = charts.list_nodes(river, outcome.policy.trained.inflows.sites)
+    series = [
+        (name_series(one), flow * (one.key == "inflow"))
+        for one in outcome.policy.trained.process.labels
+    ]
     return charts.of_run(score.run) | {
         "water_value": [
             against_storage(curves.water_value, charts.name_price(river), *one) for one in lakes
@@ -102,7 +106,7 @@ def of_policy(study: PolicyStudy) -> Groups:
             for i, name in lakes
             if np.nanmax(curves.delivered[:, i], initial=0) > 0
         ],
-        "fit": [against_record(j, name) for j, (_, name) in enumerate(sites)],
+        "fit": [against_record(j, *one) for j, one in enumerate(series)],
     }
 
 

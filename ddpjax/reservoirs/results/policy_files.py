@@ -1,6 +1,6 @@
 """policy.json: a trained policy as plain numbers.
 
-The classes here are the file's format. Their fields are its keys, and follow no other class.
+The classes here are the file's formats. Their fields are its keys, and follow no other class.
 """
 
 import json
@@ -14,14 +14,19 @@ from pydantic import BaseModel, ValidationError
 import ddpjax
 
 from ...policies import ValueFunction
+from ...policies.cuts import Cuts
+from ...policies.risk import Risk
 from ...tables.cells.files import read_bytes
 from ...tables.errors import ModelError
-from ..engine.trained.inflows import Inflows
 from ..engine.trained.policy import Trained
+from ..engine.trained.process import Memory, Process
 from ..system.seasons import Seasons
-from .files import FORMAT, POLICY_FILE, as_json, plain
+from ..system.statement import Label
+from .files import POLICY_FILE, as_json, plain
 
+FORMAT = 2
 _MEGABYTES = 500
+_INFINITE = 1e300  # as JSON has no infinity
 
 Table = list[list[float]]
 
@@ -29,15 +34,6 @@ Table = list[list[float]]
 class _Seasons(BaseModel):
     a_year: int
     of_step: list[int]
-
-
-class _Inflows(BaseModel):
-    sites: list[int]
-    remembered: list[int]
-    intercept: Table
-    persistence: Table
-    mean: Table
-    most: list[float]
 
 
 class _Values(BaseModel):
@@ -50,53 +46,109 @@ class _Values(BaseModel):
     weights: Table
 
 
-class _PolicyFile(BaseModel):
+class _Outcomes(BaseModel):
+    outcomes: list[list[Table]]
+    chances: Table
+
+
+class _Process(_Outcomes):
+    series: list[tuple[str, str]]  # the key and its owner
+    previous: list[int]
+    recent: list[int]
+    share: float
+    mean: Table
+
+
+class _Range(BaseModel):
+    """By step. One value stands for all steps, and no `high` for the same as `low`."""
+
+    low: list[float]
+    high: list[float] | None
+
+
+class _File(BaseModel):
     format: int
     ddpjax: str
     kind: Literal["policy"]
     system: dict[str, Any]
-    digest: str
     starts: list[str]
     seasons: _Seasons
     periodic: bool
+
+
+class _Format2(_File):
+    numbers: dict[str, _Range | Table | bool | int | float | str]
+    sees_inflow: bool
+    risk: tuple[float, float]  # the aversion and the tail
+    process: _Process
+    planned: _Outcomes | None
+    values: _Values | None
+    cuts: list[list[list[Table]]]  # by stage, step and goal: each plane's slopes and its constant
+    softness: list[float] | None
+    penalty: float
+
+
+class _Inflows(BaseModel):
+    sites: list[int]
+    remembered: list[int]
+    intercept: Table
+    persistence: Table
+    mean: Table
+    most: list[float]
+
+
+class _Format1(_File):
+    digest: str
     inflows: _Inflows
-    outcomes: list[list[Table]] | None
+    outcomes: list[list[Table]] | None  # a factor on the expected inflow, and a term
     chances: Table | None
     values: _Values
 
 
 def as_text(trained: Trained) -> str:
-    inflows, values = trained.inflows, trained.values
+    if trained.format_1 is not None:
+        return as_json(trained.format_1)
+    (labels, memory, mean, *noise), fitted, names = (
+        trained.process,
+        trained.fitted,
+        _Outcomes.model_fields,
+    )
     stored = {
         "format": FORMAT,
         "ddpjax": ddpjax.__version__,
         "kind": "policy",
         "system": trained.system,
-        "digest": trained.digest,
         "starts": trained.starts,
         "seasons": {"a_year": trained.seasons.a_year, "of_step": trained.seasons.of_step},
         "periodic": trained.periodic,
-        "inflows": {
-            "sites": inflows.sites,
-            "remembered": inflows.remembered,
-            "intercept": inflows.intercept,
-            "persistence": inflows.persistence,
-            "mean": inflows.mean,
-            "most": inflows.most,
-        },
-        "outcomes": trained.outcomes,
-        "chances": trained.chances,
-        "values": {
-            "centre": values.centre,
-            "constant": values.constant,
-            "slope": values.slope,
-            "curvature": values.curvature,
-            "normals": values.normals,
-            "offsets": values.offsets,
-            "weights": values.weights,
-        },
+        "numbers": {key: _write_number(value) for key, value in trained.numbers.items()},
+        "sees_inflow": trained.sees_inflow,
+        "risk": [trained.risk.aversion, trained.risk.tail],
+        "process": dict(zip(names, noise, strict=True))
+        | {"series": [[label.key, label.owner] for label in labels], "mean": mean}
+        | {"previous": memory.previous, "recent": memory.recent, "share": memory.share},
+        "planned": trained.planned and dict(zip(names, trained.planned, strict=True)),
+        "values": fitted and dict(zip(_Values.model_fields, fitted, strict=True)),
+        "cuts": [
+            [
+                [own[:, :count].T for own, count in zip(*step, strict=True)]
+                for step in zip(*stage, strict=True)
+            ]
+            for stage in trained.cuts
+        ],
+        "softness": trained.softness,
+        "penalty": trained.penalty,
     }
-    return as_json(_PolicyFile.model_validate(plain(stored)).model_dump())
+    return as_json(_Format2.model_validate(plain(stored)).model_dump())
+
+
+def _write_number(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    low, high = np.clip(value, -_INFINITE, _INFINITE)[
+        :, : 1 if (value == value[:, :1]).all() else None
+    ]
+    return {"low": low, "high": None if (low == high).all() else high}
 
 
 def read_policy(source: str | os.PathLike[str]) -> Trained:
@@ -106,8 +158,8 @@ def read_policy(source: str | os.PathLike[str]) -> Trained:
         saved = json.loads(data)
         if saved["kind"] != "policy":
             raise ValueError("it is of another kind")
-        version = saved["format"]
-        trained = _rebuild(_PolicyFile.model_validate(saved)) if version == FORMAT else None
+        if (version := saved["format"]) in (1, FORMAT):
+            return _migrate(saved) if version == 1 else _rebuild(_Format2.model_validate(saved))
     except (ValueError, TypeError, KeyError, IndexError, RecursionError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         if isinstance(error, ValidationError):
@@ -117,11 +169,9 @@ def read_policy(source: str | os.PathLike[str]) -> Trained:
         raise ModelError(
             f"{path} is damaged, or is no policy: {cause}. `ddpjax policy --out DIR` writes one."
         ) from None
-    if trained is None:
-        raise ModelError(
-            f"{path} has format {version}, but this ddpjax reads format {FORMAT}. Upgrade ddpjax."
-        )
-    return trained
+    raise ModelError(
+        f"{path} has format {version}, but this ddpjax reads up to {FORMAT}. Upgrade ddpjax."
+    )
 
 
 def _numbers(values: Any, *shape: int) -> np.ndarray:
@@ -137,42 +187,124 @@ def _places(values: list[int], limit: int) -> np.ndarray:
     return np.array(values, int)
 
 
-def _rebuild(saved: _PolicyFile) -> Trained:
-    system, inflows, values, year = saved.system, saved.inflows, saved.values, saved.seasons.a_year
-    nodes, sites, steps = (
-        len(system["reservoirs and junctions"]),
-        len(inflows.sites),
-        len(saved.starts),
+def _read_seasons(saved: _File) -> Seasons:
+    system, year = saved.system, saved.seasons.a_year
+    _numbers([one or 0 for one in system["capacities"]], len(system["reservoirs and junctions"]))
+    return Seasons(year, _places(saved.seasons.of_step, year).reshape(len(saved.starts)))
+
+
+def _read_outcomes(saved: Any, steps: int, *shape: int) -> tuple[np.ndarray, np.ndarray]:
+    chances = _numbers(saved.chances, steps, len(saved.outcomes[0]))
+    return _numbers(saved.outcomes, *chances.shape, *shape), chances
+
+
+def _read_values(values: _Values, steps: int, n: int) -> ValueFunction:
+    hinges = len(values.weights[0])
+    shapes = (n,), (), (n,), (n, n), (hinges, n), (hinges,), (hinges,)
+    pairs = zip(values, shapes, strict=True)
+    return ValueFunction(**{key: _numbers(own, steps + 1, *shape) for (key, own), shape in pairs})
+
+
+def _read_cuts(saved: list[list[Table]], steps: int, least_goals: int, n: int) -> Cuts:
+    counts = _numbers(
+        [list(map(len, step)) for step in saved], steps + 1, max(len(saved[0]), least_goals)
     )
-    n, hinges = system["number of states"] + len(inflows.remembered), len(values.weights[0])
-    outcomes = chances = None
-    if saved.outcomes is not None:
-        chances = _numbers(saved.chances, steps, len(saved.outcomes[0]))
-        outcomes = _numbers(saved.outcomes, *chances.shape, 2, sites)
-    _numbers([one or 0 for one in system["capacities"]], nodes)
+    cuts = Cuts.none(*counts.shape, n, int(counts.max()))
+    cuts.counts[:] = counts
+    for t, goal in zip(*counts.nonzero(), strict=True):
+        count = cuts.counts[t, goal]
+        cuts.planes[t, goal, :, :count] = _numbers(saved[t][goal], count, n + 1).T
+    return cuts
+
+
+def _read_number(value: Any, steps: int) -> Any:
+    if not isinstance(value, _Range):
+        return value
+    sides = np.broadcast_to([value.low, value.high or value.low], (2, steps))
+    return np.where(np.abs(sides) < _INFINITE, sides, np.copysign(np.inf, sides))
+
+
+def _rebuild(saved: _Format2) -> Trained:
+    seasons, process, steps, count = (
+        _read_seasons(saved),
+        saved.process,
+        len(saved.starts),
+        len(saved.process.series),
+    )
+    memory = Memory(_places(process.previous, count), _places(process.recent, count), process.share)
+    n = saved.system["number of states"] + len(memory.previous) + len(memory.recent)
+    widths = (
+        [n, *[len(one[0]) - 1 for step in saved.cuts[-1] for one in step if one][:1]]
+        if saved.cuts
+        else []
+    )
+    goals = len(saved.system["priorities"]) + 2
+    if saved.values is None and not saved.cuts:
+        raise ValueError("it has neither values nor cuts")
     return Trained(
-        system=system,
-        digest=saved.digest,
+        system=saved.system,
+        numbers={key: _read_number(value, steps) for key, value in saved.numbers.items()},
         starts=saved.starts,
-        seasons=Seasons(year, _places(saved.seasons.of_step, year).reshape(steps)),
+        seasons=seasons,
         periodic=saved.periodic,
-        inflows=Inflows(
-            sites=_places(inflows.sites, nodes),
-            remembered=_places(inflows.remembered, sites),
-            intercept=_numbers(inflows.intercept, year, sites),
-            persistence=_numbers(inflows.persistence, year, sites),
-            mean=_numbers(inflows.mean, year, sites),
-            most=_numbers(inflows.most, sites),
+        sees_inflow=saved.sees_inflow,
+        risk=Risk(*saved.risk),
+        process=Process(
+            [Label(*one) for one in process.series],
+            memory,
+            _numbers(process.mean, seasons.a_year, count),
+            *_read_outcomes(process, seasons.a_year, 3, count),
         ),
-        outcomes=outcomes,
-        chances=chances,
-        values=ValueFunction(
-            centre=_numbers(values.centre, steps + 1, n),
-            constant=_numbers(values.constant, steps + 1),
-            slope=_numbers(values.slope, steps + 1, n),
-            curvature=_numbers(values.curvature, steps + 1, n, n),
-            normals=_numbers(values.normals, steps + 1, hinges, n),
-            offsets=_numbers(values.offsets, steps + 1, hinges),
-            weights=_numbers(values.weights, steps + 1, hinges),
+        planned=saved.planned and _read_outcomes(saved.planned, steps, 3, count),
+        fitted=saved.values and _read_values(saved.values, steps, n),
+        cuts=tuple(
+            _read_cuts(one, steps, goals, width)
+            for one, width in zip(saved.cuts, widths, strict=False)
         ),
+        softness=_numbers(saved.softness, steps + 1) if saved.cuts else None,
+        penalty=saved.penalty,
+    )
+
+
+def _migrate(stored: dict[str, Any]) -> Trained:
+    saved = _Format1.model_validate(stored)
+    seasons, inflows, names = (
+        _read_seasons(saved),
+        saved.inflows,
+        saved.system["reservoirs and junctions"],
+    )
+    steps, year, count = len(saved.starts), seasons.a_year, len(inflows.sites)
+    mean, *line = (
+        _numbers(one, year, count) for one in (inflows.mean, inflows.intercept, inflows.persistence)
+    )
+    memory = Memory(
+        _places(inflows.remembered, count), np.zeros(0, int), 0.0, _numbers(inflows.most, count)
+    )
+    planned = None
+    if saved.outcomes is not None:
+        noise, chances = _read_outcomes(saved, steps, 2, count)
+        constant, slope = (noise[:, :, 0] * one[seasons.of_step, None] for one in line)
+        planned = np.stack([constant + noise[:, :, 1], slope, 0 * slope], 2), chances
+    labels = [Label("inflow", names[i]) for i in _places(inflows.sites, len(names))]
+    # The file has no process to draw from, so one with no noise stands in.
+    process = Process(
+        labels, memory, mean, np.stack([*line, 0 * mean], 1)[:, None], np.ones((year, 1))
+    )
+    values = _read_values(
+        saved.values, steps, saved.system["number of states"] + len(memory.previous)
+    )
+    flags = saved.periodic, planned is None, Risk()
+    return Trained(
+        saved.system,
+        {},
+        saved.starts,
+        seasons,
+        *flags,
+        process,
+        planned,
+        values,
+        (),
+        None,
+        0.0,
+        stored,
     )

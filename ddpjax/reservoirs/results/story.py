@@ -92,9 +92,25 @@ def _tell_of_benefit(summary: Summary, traces: int) -> list[str]:
     if traces == 1:
         return [f"The run has the benefit {benefit}."]
     error = number(summary["standard_error"], 3)
-    return [
+    said = [
         f"The mean benefit on {traces:,} traces is {benefit}, with a standard error of {error}."
     ]
+    if (bound := summary.get("bound")) is not None:
+        gap, is_close = (
+            summary["gap"],
+            abs(bound - summary["benefit"]) <= 2 * summary["standard_error"],
+        )
+        beside = (
+            ", and that mean is within its sampling error of this"
+            if is_close
+            else f", a gap of {gap or 0:.1%}"
+        )
+        said.append(
+            f"No policy has an expected benefit above the bound of {number(bound, 9)}{beside}."
+        )
+    if summary.get("keeps_limits") is False:
+        said.append("On some paths of the fitted process, no policy keeps every hard limit.")
+    return said
 
 
 def _tell_of_yield(summary: Summary) -> list[str]:

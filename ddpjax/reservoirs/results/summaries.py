@@ -11,6 +11,7 @@ import ddpjax
 from ..engine import limits
 from ..engine.planning.scenarios import list_paths
 from ..engine.run import Run
+from ..engine.trained.training import CANNOT_KEEP
 from ..studies.backtest import Replayed
 from ..studies.ensemble import Members
 from ..studies.hedge import Hedged
@@ -18,6 +19,7 @@ from ..studies.policy import PolicyStudy
 from ..studies.supply import Yield
 from ..studies.sweep import Sweep
 from ..system.river import River
+from ..system.statement import Label
 from . import measures
 from .files import FORMAT
 from .frames import LISTED
@@ -241,9 +243,15 @@ def of_backtest(replayed: Replayed) -> Summary:
     return _describe_model(replayed.river, _NO_FUTURE) | figures
 
 
+def name_series(label: Label) -> str:
+    return label.owner if label.key == "inflow" else str(label)
+
+
 def of_policy(study: PolicyStudy) -> Summary:
-    river, (policy, _, progress, _, interrupted), score, _ = study
-    trained, names = policy.trained, [river.network.names[i] for i in policy.trained.inflows.sites]
+    river, outcome, score, _ = study
+    (policy, progress, _, interrupted), bound = outcome, outcome.bound
+    trained, (labels, memory, *_) = policy.trained, policy.trained.process
+    names = list(map(name_series, labels))
     figures = {
         "study": "policy",
         "sees_inflow": trained.sees_inflow,
@@ -254,7 +262,12 @@ def of_policy(study: PolicyStudy) -> Summary:
             "failed_solves": progress.failures,
         },
         "interrupted": interrupted,
-        "remembers_inflow": [names[i] for i in trained.inflows.remembered],
+        "remembers_inflow": [names[i] for i in memory.previous],
+        "remembers_years": [names[i] for i in memory.recent],
+        "risk": trained.risk._asdict(),
+        "keeps_limits": outcome.keeps_limits,
+        "bound": bound,
+        "gap": None,
         "expected_benefit": None,
         "standard_error": None,
     }
@@ -268,6 +281,7 @@ def of_policy(study: PolicyStudy) -> Summary:
         figures |= _describe_run(score.run) | {
             "expected_benefit": score.run.benefit,
             "standard_error": measures.find_standard_error(own),
+            "gap": None if not bound else (bound - score.run.benefit) / abs(bound),
             "failed_steps": score.run.fallbacks,
             "scored_traces": len(own),
             "compared": {
@@ -286,7 +300,22 @@ def of_policy(study: PolicyStudy) -> Summary:
                 for i, name in enumerate(names)
                 for source, stated in score.fit.items()
             ],
+            "five_year_droughts": [
+                {"reservoir": name, "record": own[0]}
+                | dict(
+                    zip(
+                        ("fitted_low", "fitted_median", "fitted_high"),
+                        np.quantile(own[1:], [0.05, 0.5, 0.95]),
+                        strict=True,
+                    )
+                )
+                for name, label, own in zip(names, labels, score.droughts.T, strict=True)
+                if label.key == "inflow" and np.isfinite(own).all() and own[0]
+            ],
         }
+    if not outcome.keeps_limits:
+        seen = "" if score is None or score.run.success else f"\n{score.run.message}"
+        figures |= {"status": "violates_limits", "message": CANNOT_KEEP + seen}
     if interrupted:
         figures |= {
             "status": "interrupted",

@@ -11,8 +11,9 @@ from ...tables.errors import ModelError, suggestion
 from ..engine.operating import Known, Operator, Orders, Policy, Report, RuleCurve
 from ..engine.planning import Planner, Risk, plan
 from ..engine.run import Run
-from ..engine.trained import training
+from ..engine.trained import end_values, training
 from ..engine.trained.policy import Trained
+from ..engine.trained.record import Record
 from ..system.forecasts import Forecasts
 from ..system.parts.flow.rule import Rule
 from ..system.river import River
@@ -59,11 +60,11 @@ def backtest(river: River, asked: Settings, report: Report, **options: Any) -> R
     river.check_start("a back-test")
     chosen, settings, first = _choose(river, asked), _complete(river, asked), asked.first
     worth = np.zeros(1)
-    if {HEDGING, ON_THE_MEAN} & set(chosen) or not training.states_end_value(river):
+    if {HEDGING, ON_THE_MEAN} & set(chosen) or not end_values.states_end_value(river):
         report("valuing the water")
-        worth = training.value_water(river.cut(0, first), **options)
-        if not training.states_end_value(river):
-            river = training.with_final_values(river, worth)
+        worth = end_values.value_water(river.cut(0, first), **options)
+        if not end_values.states_end_value(river):
+            river = end_values.with_final_values(river, worth)
     replay = river.cut(first)
     policies: dict[str, Policy] = {STANDARD: Policy(), RULE: RuleCurve()}
     if {TRAINED, FORECAST} & set(chosen):
@@ -132,7 +133,7 @@ def _prepare_trained(
     """The river with any warnings, and the policies that need a value function."""
     if asked.trained is not None and asked.trained.sees_inflow:
         raise ModelError("a back-test decides before the inflow, so train without --sees-inflow.")
-    record = training.record_before(whole, asked.first, asked.period)
+    record = Record.before(whole, asked.first, asked.period)
     try:
         policy = prepare_policy(
             replay, record, asked.trained, asked.period, _prefix(report, "training")
@@ -142,7 +143,6 @@ def _prepare_trained(
             raise
         text = f"No policy could be trained, so the standard one stands in: {error}"
         return replay.with_warnings(text), dict.fromkeys((TRAINED, FORECAST), _Untrained(replay))
-    policy.before = whole.inflow[asked.first - 1]
     found: dict[str, Policy] = {TRAINED: policy}
     if asked.forecasts is not None:
         shape, planner = (

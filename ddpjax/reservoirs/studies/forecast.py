@@ -5,17 +5,20 @@ import functools
 
 import numpy as np
 
+from ...policies.training import Budget
 from ...tables.errors import ModelError
 from ..engine.operating import Known, Orders, Policy, Report
 from ..engine.planning import Planner
 from ..engine.traces import Traces, gather_traces
 from ..engine.trained import training
-from ..engine.trained.inflows import Record
-from ..engine.trained.matching import match_steps, value_end
+from ..engine.trained.end_values import value_end
+from ..engine.trained.matching import apply_policy
 from ..engine.trained.policy import Trained, TrainedPolicy
+from ..engine.trained.record import Record
 from ..system.forecasts import Forecasts
 from ..system.parts.lake.water_left import WaterLeft
 from ..system.river import River
+from ..system.statement import Label
 from .replanning import decide_on_tree
 
 # Distances count squared, so that a rare large member gets a branch of its own: it is the flood.
@@ -28,19 +31,26 @@ def prepare_policy(
     """`trained`, or one that is trained on the `record`. Neither sees the inflow of `later`."""
     if trained is None:
         assert record is not None
-        settings = training.Training(period=period, at_once=later.network.reservoirs == 1)
+        settings = training.Training(
+            period=period, budget=Budget(at_once=later.network.reservoirs == 1)
+        )
         outcome = training.train(
             training.hide_inflow(later, record, period), record, settings, report
         )
         if outcome.interrupted:
             raise KeyboardInterrupt
-        return dataclasses.replace(
-            outcome.policy, river=outcome.policy.river.with_warnings(*outcome.warnings)
+        said = outcome.warnings + [training.CANNOT_KEEP] * (not outcome.keeps_limits)
+        policy = dataclasses.replace(
+            outcome.policy, river=outcome.policy.river.with_warnings(*said)
         )
-    if record is not None and np.delete(later.inflow, trained.inflows.sites, 1).any():
-        later = training.hide_inflow(later, record, period)
-    later, rows = match_steps(later, trained)
-    return TrainedPolicy(training.open_end(later), trained, rows)
+    else:
+        is_certain = [
+            Label("inflow", name) not in trained.process.labels for name in later.network.names
+        ]
+        if record is not None and later.inflow[:, is_certain].any():
+            later = training.hide_inflow(later, record, period)
+        policy = apply_policy(later, trained)
+    return dataclasses.replace(policy, history=None if record is None else record.values)
 
 
 def find_members(policy: TrainedPolicy, forecasts: Forecasts, t: int) -> Traces | None:
@@ -67,7 +77,7 @@ class ForecastPolicy(Policy):
 
     @functools.cached_property
     def _river(self) -> River:
-        return value_end(self.policy.river, self.policy.trained, 0)
+        return value_end(self.policy.river.open_ended, self.policy.trained, 0)
 
     def decide(self, step: int, known: Known) -> Orders:
         if (members := find_members(self.policy, self.forecasts, step)) is None:
@@ -85,7 +95,8 @@ class ForecastPolicy(Policy):
         )
         ahead = ahead.with_data(
             WaterLeft,
-            function=self.policy.trained.values.at(self.policy.rows[last] + 1),
+            function=self.policy.trained.end_values.at(self.policy.rows[last] + 1),
+            held=self.policy.recall(step, known)[0],
             least=np.nan_to_num(river.state_bounds[0, last], neginf=0),
             is_last=1.0 * (steps == last)[:, None],
         )
@@ -118,10 +129,11 @@ def prepare_hedge(
             )
         given = dict(zip(forecasts.sites, np.moveaxis(latest.inflow, 2, 0), strict=True))
         return ahead, gather_traces(ahead, given, forecasts.members)
-    record = training.record_before(river, first, None) if first else None
+    record = Record.before(river, first, None) if first else None
     policy = prepare_policy(later if trained is None else ahead, record, trained, None, report)
     members = find_members(policy, forecasts, 0)
     assert members is not None
     if steps < later.steps or np.array_equal(later.state_bounds, later.open_ended.state_bounds):
-        ahead = value_end(ahead, policy.trained, policy.rows[steps - 1] + 1)
+        held = policy.recall(0, Known(ahead.initial_state[None], members.inflow[:1, :0]))[0]
+        ahead = value_end(ahead, policy.trained, policy.rows[steps - 1] + 1, held)
     return ahead.with_warnings(*policy.river.warnings), members

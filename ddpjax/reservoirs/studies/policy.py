@@ -1,19 +1,17 @@
 """Train a policy, and score it on new traces beside the standard policy and perfect foresight."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from ...execution import interrupts
-from ..engine.operating import Operator, Policy, Report, operate
+from ..engine.operating import Operator, Policy, Report
 from ..engine.planning import Planner
 from ..engine.run import Run
 from ..engine.traces import Traces
-from ..engine.trained import inflows
-from ..engine.trained.matching import match_steps
-from ..engine.trained.policy import Trained, TrainedPolicy
-from ..engine.trained.training import Outcome, Training, open_end, train
+from ..engine.trained.process import Process
+from ..engine.trained.record import Record, find_lowest_mean
+from ..engine.trained.training import Outcome, Training, train
 from ..system.river import River
 from ..system.seasons import Seasons
 from .policy_tables import Curves, tabulate
@@ -21,14 +19,17 @@ from .policy_tables import Curves, tabulate
 _SCORED = 500  # traces, or as many as make this many steps
 _SCORED_STEPS = 30_000
 _FORESEEN = 30  # of those, that are also solved with perfect foresight
-_DESCRIBED_YEARS = 500  # that are drawn, to compare with the record
+_DESCRIBED = 100  # records that are drawn, to compare with the true one
+_DESCRIBED_STEPS = 20_000  # the most of each
+DROUGHT_YEARS = 5
 
 
 class Score(NamedTuple):
     run: Run
     standard: np.ndarray  # the benefit on each of the same traces
     foresight: np.ndarray  # and on the first few; NaN where there is no plan
-    fit: dict[str, dict[str, np.ndarray]]  # the statistics of the record, and of drawn inflows
+    fit: dict[str, dict[str, np.ndarray]]  # the statistics of the record, and of drawn ones
+    droughts: np.ndarray  # (1 + drawn records, series): the lowest mean over some years
 
 
 class PolicyStudy(NamedTuple):
@@ -41,41 +42,46 @@ class PolicyStudy(NamedTuple):
 
 
 def train_and_score(
-    river: River, record: inflows.Record, settings: Training, report: Report
+    river: River, record: Record, settings: Training, report: Report
 ) -> PolicyStudy:
     outcome = train(river, record, settings, report)
     river, score = river.with_warnings(*outcome.warnings), None
     try:
-        score = _score(river, outcome, record, settings.seed, report)
+        score = _score(river, outcome, record, settings.budget.seed, report)
         return PolicyStudy(river, outcome, score, tabulate(outcome.policy, score.run))
     except KeyboardInterrupt:
         interrupts.forget()
         return PolicyStudy(river, outcome._replace(interrupted=True), score)
 
 
-def simulate(river: River, trained: Trained, traces: Traces, report: Report) -> Run:
-    river, rows = match_steps(river, trained)
-    return operate(river, TrainedPolicy(open_end(river), trained, rows), traces, report)
-
-
-def _score(
-    river: River, outcome: Outcome, record: inflows.Record, seed: int, report: Report
-) -> Score:
-    trained, random = outcome.policy.trained, np.random.default_rng([seed, 1])
+def _score(river: River, outcome: Outcome, record: Record, seed: int, report: Report) -> Score:
+    process, random = outcome.policy.trained.process, np.random.default_rng([seed, 1])
     count = int(np.clip(_SCORED_STEPS // river.steps, 2, _SCORED))
-    draw = functools.partial(inflows.draw_traces, trained.inflows, outcome.noise, random=random)
-    inflow = np.tile(river.inflow, (count, 1, 1))
-    inflow[..., trained.inflows.sites] = draw(trained.seasons.of_step[outcome.policy.rows], count)
-    operator, traces = Operator(river), Traces.of(inflow)
+    drawn = np.moveaxis(process.draw(outcome.policy.seasons, count, random), 2, 0)
+    traces = Traces.of(np.tile(river.inflow, (count, 1, 1)))
+    traces = traces.with_series(river, dict(zip(process.labels, drawn, strict=True)))
+    operator = Operator(river)
     run = operator.operate(outcome.policy, traces, lambda news: report(f"scoring, {news}"))
     report("the standard policy")
     standard = operator.operate(Policy(), traces).benefits
     report("perfect foresight")
-    planner = Planner(traces={})
-    plans = (planner.solve(river.with_params(inflow=one)) for one in inflow[:_FORESEEN])
+    planner, pairs = (
+        Planner(traces={}),
+        zip(traces.rivers or [river] * count, traces.inflow[:_FORESEEN], strict=False),
+    )
+    plans = (planner.solve(own.with_params(inflow=inflow)) for own, inflow in pairs)
     foresight = np.array([-one.objective if one.success else np.nan for one in plans])
-    year = trained.seasons.a_year
-    years = np.arange(year * min(_DESCRIBED_YEARS, _SCORED_STEPS // year + 2)) % year
-    drawn = record._replace(inflow=draw(years, 1)[0], seasons=Seasons(year, years))
-    fit = {"record": inflows.describe(record), "fitted": inflows.describe(drawn)}
-    return Score(run, standard, foresight, fit)
+    return Score(run, standard, foresight, *compare_with_record(process, record, random))
+
+
+def compare_with_record(
+    process: Process, record: Record, random: np.random.Generator
+) -> tuple[dict[str, dict[str, np.ndarray]], np.ndarray]:
+    """The `fit` and `droughts` of a `Score`. Each drawn record is as long as the true one."""
+    year, known = record.seasons.a_year, record.values[-_DESCRIBED_STEPS:]
+    seasons = np.arange(len(known) + -len(known) % year) % year
+    drawn = process.draw(seasons, _DESCRIBED, random)
+    joined = drawn[: -(-_DESCRIBED_STEPS // len(seasons))].reshape(-1, len(record.labels))
+    fitted = Record(record.labels, joined, Seasons(year, np.arange(len(joined)) % year))
+    droughts = find_lowest_mean(np.r_[known[None], drawn[:, : len(known)]], DROUGHT_YEARS * year)
+    return {"record": record.describe(), "fitted": fitted.describe()}, droughts

@@ -26,7 +26,7 @@ def tabulate(policy: TrainedPolicy, run: Run) -> Curves:
     river, trained = policy.river, policy.trained
     lakes, span = river.network.reservoirs, min(river.steps, trained.seasons.a_year)
     steps = np.unique(np.linspace(0, span, _MOST_SEASONS, endpoint=False).astype(int))
-    visited, remembered = run.states, trained.inflows.sites[trained.inflows.remembered]
+    visited, process = run.states, trained.process
     seen = visited.min((0, 1)), visited.max((0, 1))
     found = []
     for t in steps:
@@ -36,12 +36,12 @@ def tabulate(policy: TrainedPolicy, run: Run) -> Curves:
         states, own = np.tile(visited[:, t].mean(0), (lakes, LEVELS, 1)), np.arange(lakes)
         states[own, :, own] = storage
         states = states.reshape(lakes * LEVELS, -1)
-        last, now = (
-            np.tile(policy.find_mean_inflow(step), (len(states), 1)) for step in (t - 1, t)
-        )
-        slopes = trained.values.at(policy.rows[t]).evaluate(np.c_[states, last[:, remembered]])[1]
-        controls = policy.solve_step(t, states, last, now)
-        delivered = (river.asked[t] - controls) @ river.network.demand_shortages.T
+        held, now = process.find_usual_memory(policy.seasons[t]), process.mean[policy.seasons[t]]
+        states = np.c_[states, np.tile(held, (len(states), 1))]
+        slopes = trained.values.at(policy.rows[t]).evaluate(states)[1]
+        controls = policy.solve_step(t, states, np.tile(now, (len(states), 1)))
+        asked = np.mean([one.asked[t] for one in run.traces.rivers or [river]], 0)
+        delivered = (asked - controls) @ river.network.demand_shortages.T
         columns = -slopes, controls, delivered
         found.append([storage, *(one.reshape(lakes, LEVELS, -1)[own, :, own] for one in columns)])
     return Curves(steps, *np.swapaxes(found, 0, 1))

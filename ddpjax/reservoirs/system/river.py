@@ -20,7 +20,7 @@ from .changes import Changes
 from .discount import read_discount, weigh_steps
 from .parts import registry
 from .parts.base import Part, Snapshot, added_up
-from .parts.draft import Draft, Limit
+from .parts.draft import SOUGHT, Draft, Limit, SeriesFound
 from .parts.flow.demand import Demand
 from .parts.lake.storage import Ends
 from .parts.network import Network, Params, picked, take_rows
@@ -302,6 +302,18 @@ def read(path: Path, changes: Changes | None = None, parsed: dict[Any, Any] | No
     name = stated.name or (path.resolve().parent.name if path.stem == "model" else path.stem)
     reader = Reader(path.absolute().parent, calendar, Units(stated.units), files=files)
     return build(Statement(name, stated, reader))
+
+
+def find_series(path: Path, changes: Changes, key: str) -> tuple[Label, Kind]:
+    """Of a key such as "lake.release.benefit". Only the parts know, so the model is read again."""
+    try:
+        read(path, {**changes, key: {"file": SOUGHT}})
+    except SeriesFound as found:
+        return found.args
+    except ModelError as error:
+        if "cannot set" in str(error) or "unknown key" in str(error):
+            raise
+    raise ModelError(f"{key} has no value for each step, so it cannot have a record or traces.")
 
 
 def build(statement: Statement) -> River:

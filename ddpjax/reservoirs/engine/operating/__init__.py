@@ -43,13 +43,22 @@ class Operator:
         """By default on the river's own inflow, and from its own first state."""
         river = river or self.river
         traces = traces or Traces.of(river.inflow[None])
-        count, inflow, numbers = len(traces.names), traces.inflow, Numbers.of(river)
-        take_steps = self._compile(policy.is_schedule, policy.follows_rule)
+        count, inflow, (numbers, axes) = (
+            len(traces.names),
+            traces.inflow,
+            traces.stack(river, Numbers.of),
+        )
+        differs = tuple(axis == 0 for axis in jax.tree.structure(numbers).flatten_up_to(axes))
+        take_steps = self._compile(policy.is_schedule, policy.follows_rule, differs)
+        with jax.enable_x64(True):
+            numbers = jax.device_put(numbers)
         states = [np.tile(river.initial_state if start is None else start, (count, 1, 1))]
         controls, fallbacks, unsolved, is_free, t = [], 0, 0, True, 0
         while t < river.steps:
             report(river.calendar.label(t))
-            orders = policy.decide(t, Known(states[-1][:, -1], inflow[:, : t + policy.sees_inflow]))
+            seen = np.s_[:, : t + policy.sees_inflow]
+            series = {label: values[seen] for label, values in traces.series.items()}
+            orders = policy.decide(t, Known(states[-1][:, -1], inflow[seen], series))
             is_free &= orders is None
             orders = orders or Orders.none(river, count, river.steps - t)
             coming = inflow[:, t : t + orders.failed.shape[1]]
@@ -70,14 +79,16 @@ class Operator:
             unsolved=int(unsolved),
         )
 
-    def _build_steps(self, is_schedule: bool, follows_rule: bool) -> Any:
+    def _build_steps(self, is_schedule: bool, follows_rule: bool, differs: tuple[bool, ...]) -> Any:
+        """`differs` says, for each leaf of the numbers, whether each trace has its own."""
         stepper = Stepper(self.river, is_schedule, follows_rule)
 
         def take_steps(numbers: Numbers, first: Any, *by_trace: Any) -> Any:
-            def follow(*own: Any) -> Any:
+            def follow(numbers: Numbers, *own: Any) -> Any:
                 return call_natively(stepper.take_steps, numbers, first, *own)[0]
 
-            return jax.vmap(follow)(*by_trace)
+            axes = jax.tree.structure(numbers).unflatten([0 if own else None for own in differs])
+            return jax.vmap(follow, (axes, 0, 0, 0))(numbers, *by_trace)
 
         return compiled_fully(take_steps)
 

@@ -1,11 +1,13 @@
 """What a policy is: it decides on orders from what is known, and each step carries them out."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...system.river import River
+from ...system.statement import Label
 
 
 class Orders(NamedTuple):
@@ -39,6 +41,7 @@ class Known(NamedTuple):
 
     states: np.ndarray  # (traces, states), at the step's start
     inflow: np.ndarray  # (traces, steps so far, nodes)
+    series: Mapping[Label, np.ndarray] = {}  # any others that differ: (traces, steps so far)
 
 
 class Policy:

@@ -1,131 +1,177 @@
-"""A trained policy: what is stored of it, the problem that it solves, and its decisions."""
+"""A trained policy: what is stored of it, and its decisions."""
 
 import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-
-import ddpjax
 
 from ....policies import ValueFunction, ValuePolicy
-from ....policies.batches import StepSolver, build_step_solver
-from ...system.parts.network import take_rows
-from ...system.river import River, wrap_stages
+from ....policies.batches import Batches
+from ....policies.cuts import Cuts, Envelope
+from ....policies.risk import Risk
+from ....policies.structure import examine
+from ...system.river import River
 from ...system.seasons import Seasons
+from ...system.statement import Label
 from ..operating import Known, Orders, Policy
-from ..priorities import price_ranks
-from .inflows import Inflows
+from .problem import state_problem
+from .process import Process
+
+
+class Sum(NamedTuple):
+    """Of two value functions."""
+
+    first: Any
+    second: Any
+
+    def __call__(self, x: Any) -> Any:
+        return self.first(x) + self.second(x)
+
+    def at(self, step: Any) -> "Sum":
+        return Sum(self.first.at(step), self.second.at(step))
 
 
 class Trained(NamedTuple):
-    """All that a saved policy holds."""
+    """All that a saved policy holds. Its values are of the state and the process's memory."""
 
     system: dict[str, Any]  # what a model must share with the one that it was trained on
-    digest: str  # of that model's other numbers
+    numbers: dict[str, Any]  # that model's others
     starts: list[str]  # of each step
     seasons: Seasons
     periodic: bool
-    inflows: Inflows
-    outcomes: np.ndarray | None  # of each step's noise; None if it sees the inflow
-    chances: np.ndarray | None
-    values: ValueFunction  # before each step and after the last, of the state and the last inflow
+    sees_inflow: bool
+    risk: Risk
+    process: Process
+    planned: tuple[np.ndarray, np.ndarray] | None  # as in `ValuePolicy`, like the next three
+    fitted: ValueFunction | None
+    cuts: tuple[Cuts, ...]
+    softness: np.ndarray | None
+    penalty: float = 0.0  # of the last goal before the loss, where that loss is fitted
+    format_1: dict[str, Any] | None = None  # the file, if it has that format
 
     @property
-    def sees_inflow(self) -> bool:
-        return self.outcomes is None
+    def values(self) -> ValueFunction | Envelope:
+        """Before each step, and after the last."""
+        if self.fitted is not None:
+            return self.fitted
+        return self.cuts[0].of_goal(1 + len(self.system["priorities"]), self.softness)
 
-
-def state_problem(river: River, inflows: Inflows, seasons: np.ndarray) -> ddpjax.Problem:
-    """The state gains the last inflow of the sites where it persists. The noise is (η, ε)."""
-    river = price_ranks(river)
-    n, (sites, remembered, *_) = len(river.initial_state), inflows
-    onto_nodes, onto_sites = np.eye(river.network.size)[:, sites], np.eye(len(sites))[:, remembered]
-
-    def find_inflow(x: Array, t: Array, params: Any) -> Array:
-        (intercept, persistence), (factor, term) = take_rows(params["fit"], t), params["noise"]
-        return factor * (intercept + persistence * (onto_sites @ x[n:])) + term
-
-    def with_inflow(function: Any, x: Array, p: Array, t: Array, params: Any) -> Array:
-        inflow = take_rows(params["inflow"], t) + onto_nodes @ find_inflow(x, t, params)
-        return function(x[:n], p, t, params | {"inflow": inflow})
-
-    def transition(x: Array, p: Array, t: Array, params: Any) -> Array:
-        last = onto_sites.T @ jnp.minimum(find_inflow(x, t, params), inflows.most)
-        return jnp.concatenate([with_inflow(river.transition, x, p, t, params), last])
-
-    more, (low, high) = ((0, 0), (0, len(remembered))), river.state_bounds
-    return wrap_stages(river.problem, with_inflow).replace(
-        transition=transition,
-        terminal_loss=lambda x, params: river.terminal_loss(x[:n], params),
-        initial_state=np.r_[river.initial_state, inflows.mean[seasons[0] - 1, remembered]],
-        state_bounds=(
-            np.pad(low, more, constant_values=-np.inf),
-            np.pad(high, more, constant_values=np.inf),
-        ),
-        params=river.params
-        | {
-            "inflow": river.inflow * ~onto_nodes.any(1),
-            "fit": (inflows.intercept[seasons], inflows.persistence[seasons]),
-            "discount": np.ones(1),  # The policy discounts each step against the one before.
-            "end_discount": np.ones(()),
-        },
-    )
+    @property
+    def end_values(self) -> Any:
+        """The same, with a price on what the limits and priorities will need. Cuts include one."""
+        if self.fitted is None or not self.cuts:
+            return self.values
+        planes, is_used, softness = self.cuts[0].of_goal(
+            len(self.system["priorities"]), self.softness
+        )
+        with_level = np.insert(planes, 0, 0, -1), np.insert(is_used, 0, True, -1)
+        return Sum(
+            self.fitted,
+            Envelope(self.penalty * with_level[0], with_level[1], self.penalty * softness),
+        )
 
 
 @dataclasses.dataclass(eq=False)
 class TrainedPolicy(Policy):
-    """For one river, whose end is open. `rows` has the policy's step for each of the river's."""
+    """For one river. `rows` has the policy's step for each of the river's."""
 
     river: River
     trained: Trained
     rows: np.ndarray
-    compiled: StepSolver | None = None
-    before: np.ndarray | None = None  # the inflow of the step before the first; by default its mean
+    compiled: Batches | None = None
+    history: np.ndarray | None = None  # the inflows before the first step; by default the usual
 
     def __post_init__(self) -> None:
-        self.sees_inflow = self.trained.sees_inflow
+        # With cuts it orders spill and dispatch too. Its early decisions are made without them.
+        self.sees_inflow = self.trained.sees_inflow or self.trained.fitted is None
+        self.seasons, self._held = self.trained.seasons.of_step[self.rows], (-1, np.zeros(0))
 
     @functools.cached_property
-    def _solve(self) -> StepSolver:
+    def _batches(self) -> Batches:
         if self.compiled is not None:
             return self.compiled
-        river, trained, rows = self.river, self.trained, self.rows
-        recourse = ~river.network.is_decided_early | trained.sees_inflow
-        outcomes, chances = trained.outcomes, trained.chances
-        if outcomes is not None and chances is not None:
-            outcomes, chances = outcomes[rows], chances[rows]
-        problem = state_problem(river, trained.inflows, trained.seasons.of_step[rows])
-        flags = tuple(recourse.tolist()), trained.periodic
-        return build_step_solver(
-            ValuePolicy(
-                problem, river.guess, trained.values, outcomes, chances, river.discount, *flags
-            )
-        )
+        trained = self.trained
+        flags = trained.sees_inflow, trained.periodic, trained.risk
+        noisy = state_problem(self.river, trained.process, self.seasons, *flags)
+        if trained.format_1 is not None:
+            noisy = dataclasses.replace(noisy, priorities=None)
+        planned = trained.planned and tuple(one[self.rows] for one in trained.planned)
+        return Batches(ValuePolicy(noisy, examine(noisy) if trained.cuts else None, planned))
 
     def find_mean_inflow(self, t: int) -> np.ndarray:
-        """At each node, for step t; −1 is the step before the first."""
-        trained, inflow = self.trained, self.river.inflow[max(t, 0)].copy()
-        season = trained.seasons.of_step[self.rows[max(t, 0)]] - (t < 0)
-        inflow[trained.inflows.sites] = trained.inflows.mean[season]
-        return inflow
+        """At each node."""
+        means = dict(
+            zip(
+                self.trained.process.labels, self.trained.process.mean[self.seasons[t]], strict=True
+            )
+        )
+        own = zip(self.river.network.names, self.river.inflow[t], strict=True)
+        return np.array([means.get(Label("inflow", name), inflow) for name, inflow in own])
 
-    def solve_step(self, t: int, states: np.ndarray, last: np.ndarray, seen: Any) -> np.ndarray:
-        """From states, the inflow before and any that is seen now. NaN where the solve fails."""
-        sites, remembered, *_ = self.trained.inflows
-        noise = np.stack([0 * seen[:, sites], seen[:, sites]], 1) if self.sees_inflow else None
-        after = self.trained.values.at(self.rows[t] + 1)
-        last = np.minimum(last[:, sites], self.trained.inflows.most)
-        found = self._solve(np.c_[states, last[:, remembered]], t, noise, after)
-        # Of the spill, what every outcome has is decided now.
-        return np.where(found.success[:, None], found.controls.min(1), np.nan)
+    def solve_step(self, t: int, states: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """From states with their memory, and each series' value now. NaN where the solve fails."""
+        trained, batches, row = self.trained, self._batches, self.rows[t]
+        noise, cuts = np.stack([seen, 0 * seen, 0 * seen], 1), ()
+        if batches.structure is not None:
+            stored = (
+                *(one.at(row) for one in trained.cuts[1:]),
+                *(one.at(row + 1) for one in trained.cuts[:1]),
+            )
+            goals = (
+                np.minimum(np.arange(batches.structure.goals), len(trained.cuts[0].counts[0]) - 1)
+                if stored
+                else ()
+            )
+            cuts = tuple(one.at(goals) for one in stored)
+        if trained.fitted is None:
+            controls, success = batches.decide_by_cuts(states, t, noise, cuts)
+        else:
+            found = batches.solve_trees(
+                states, t, noise if trained.sees_inflow else None, trained.fitted.at(row + 1), cuts
+            )
+            # Of the spill, what every outcome has is decided now.
+            controls, success = found.controls.min(1), found.success
+        return np.where(success[:, None], controls, np.nan)
 
     def decide(self, step: int, known: Known) -> Orders:
-        before = self.find_mean_inflow(-1) if self.before is None else self.before
-        last = known.inflow[:, step - 1] if step else np.tile(before, (len(known.states), 1))
-        seen = known.inflow[:, step] if self.sees_inflow else None
-        controls = self.solve_step(step, known.states, last, seen)[:, None]
-        binding = self.river.network.is_decided_early | self.sees_inflow
-        return Orders.following(self.river, controls, binding)
+        is_seen, process = known.inflow.shape[1] > step, self.trained.process
+        mean = np.tile(process.mean[self.seasons[step]], (len(known.states), 1))
+        seen = self._list_values(known, step) if is_seen else mean
+        controls = self.solve_step(step, np.c_[known.states, self.recall(step, known)], seen)
+        binding = self._batches.is_early | is_seen
+        return Orders.following(self.river, controls[:, None], binding)
+
+    def recall(self, step: int, known: Known) -> np.ndarray:
+        """(traces, memory), before this step. It goes on from a call for an earlier one."""
+        process, (first, held) = self.trained.process, self._held
+        if not 0 <= first < step:
+            past = np.zeros((0, self.river.network.size)) if self.history is None else self.history
+            first, held = (
+                0,
+                process.find_usual_memory((self.seasons[0] - len(past)) % len(process.mean)),
+            )
+            for inflow in past:
+                held = process.remember(held, self._pick(inflow, {}, self.seasons[0]))
+            held = np.tile(held, (len(known.states), 1))
+        for t in range(first, step):
+            held = process.remember(held, self._list_values(known, t))
+        self._held = step, held
+        return held
+
+    def _list_values(self, known: Known, t: int) -> np.ndarray:
+        """(traces, series). One that the traces lack has the model's own value."""
+        stated = self.river.statement.values
+        own = {label: stated[label][t] for label in self.trained.process.labels if label in stated}
+        given = {label: values[:, t] for label, values in known.series.items()}
+        return self._pick(known.inflow[:, t], own | given, self.seasons[t])
+
+    def _pick(self, inflow: np.ndarray, others: dict[Label, Any], season: int) -> np.ndarray:
+        process = self.trained.process
+        values = [
+            inflow[..., self.river.node(label.owner)]
+            if label.key == "inflow"
+            else others.get(label, mean) + 0 * inflow[..., 0]
+            for label, mean in zip(process.labels, process.mean[season], strict=True)
+        ]
+        return np.stack(values, -1)

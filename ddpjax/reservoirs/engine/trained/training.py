@@ -1,163 +1,143 @@
-"""Train a policy for a river, on a record of its inflows."""
+"""Train a policy for a river, on records of its uncertain series."""
 
-import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ....execution import interrupts
-from ....policies import Progress
-from ....policies.batches import build_step_solver
-from ....policies.trainer import NoFeasibleStep, Trainer
-from ....policies.training import build_untrained
+from ....policies import Progress, training
+from ....policies.risk import Risk
+from ....policies.trainer import NoFeasibleStep
 from ....tables.errors import ModelError
 from ...system.river import River
 from ...system.seasons import Seasons
-from ...system.statement import Label
 from ..operating import Report
-from ..planning import Planner, plan
-from ..run import Run
-from .inflows import Record, describe, fit_inflows
-from .matching import describe_system, digest_numbers
-from .policy import Trained, TrainedPolicy, state_problem
+from . import matching
+from .policy import Trained, TrainedPolicy
+from .problem import state_problem
+from .process import fit_process
+from .record import Record
+from .varied import with_series
 
-MOST_FINITE = 400  # steps; a longer model gets a policy that repeats each year
+MOST_FINITE = 400  # steps; a longer model whose years are alike gets a policy that repeats
+_MOST_UNLIKE = 2000  # steps; and so does any that is longer than this
 _MOST_STATES = 60  # a fit then takes about 1 GB, which grows as their fourth power
 _FEW_FAILURES = 0.01  # of the solves, as at an empty lake that evaporates: counted, with no warning
+CANNOT_KEEP = (
+    "No policy keeps every hard limit on every path of the fitted process. This one breaks them "
+    "least, so it may hold back much water. To trade a limit against the rest, give it a cost."
+)
 
 
 class Training(NamedTuple):
     sees_inflow: bool = False
     periodic: bool | None = None
     period: int | None = None  # steps in a year, for a model with no calendar
-    effort: int | None = None
-    seed: int = 0
-    time_limit: float | None = None
-    at_once: bool = False  # with no early passes
+    risk: Risk = Risk()
+    budget: training.Budget = training.Budget()
 
 
 class Outcome(NamedTuple):
     policy: TrainedPolicy
-    noise: np.ndarray  # by season
     progress: Progress
     warnings: list[str]
     interrupted: bool
 
+    @property
+    def bound(self) -> float | None:
+        """Of the expected benefit. That of a policy for ever is not one for the model's steps."""
+        assert self.progress.policy is not None
+        bound = self.progress.policy.bound
+        return None if bound is None or self.policy.trained.periodic else 0.0 - bound
 
-def states_end_value(river: River) -> bool:
-    return any(
-        river.statement.get("storage.final_value", name) is not None for name in river.network.names
-    )
-
-
-def value_water(river: River, **options: Any) -> np.ndarray:
-    """The mean worth of a unit in each reservoir, under perfect foresight; 0 with no plan."""
-    run, lakes = Run.of_plan(river, plan(river, Planner(options))), river.network.reservoirs
-    if not run.success:
-        return np.zeros(lakes)
-    values = run.steps.columns["water_value"][0] / river.params["discount"]
-    return np.maximum(values.mean(0), 0)[:lakes]
-
-
-def with_final_values(river: River, values: np.ndarray) -> River:
-    labels = (Label("storage.final_value", name) for name in river.network.names)
-    return river.restate(river.statement.change(dict(zip(labels, values.tolist(), strict=False))))
-
-
-def open_end(river: River) -> River:
-    """What a policy aims at: a value in place of a limit on the last storage.
-
-    Its runs are still held to that limit, and audited against it.
-    """
-    opened = river.open_ended
-    if states_end_value(river) or np.array_equal(opened.state_bounds, river.state_bounds):
-        return opened
-    return with_final_values(opened, value_water(river))
-
-
-def record_before(river: River, first: int, period: int | None) -> Record:
-    """With a `period`, step `first` starts a year."""
-    skipped, (count, seasons) = first % period if period else 0, Seasons.of(river.calendar, period)
-    inflow = river.inflow[skipped:first]
-    return Record(list(range(river.network.size)), inflow, Seasons(count, seasons[: len(inflow)]))
+    @property
+    def keeps_limits(self) -> bool:
+        return self.progress.policy is not None and self.progress.policy.keeps_limits
 
 
 def hide_inflow(river: River, record: Record, period: int | None) -> River:
-    """With the record's seasonal means at its sites, so that not even a guess sees the future."""
-    means = describe(record)["mean"][Seasons.of(river.calendar, period).of_step]
-    labels = (Label("inflow", river.network.names[i]) for i in record.sites)
-    return river.restate(river.statement.change(dict(zip(labels, means.T, strict=True))))
+    """With the record's seasonal means, so that not even a guess sees the future."""
+    means = record.describe()["mean"][Seasons.of(river.calendar, period).of_step]
+    return with_series(river, record.labels, means)
 
 
-def train(stated: River, record: Record, settings: Training, report: Report) -> Outcome:
+def train(whole: River, record: Record, settings: Training, report: Report) -> Outcome:
     """Ctrl-C ends it with the policy of the last whole pass, if there is one."""
-    deadline = None if settings.time_limit is None else time.monotonic() + settings.time_limit
-    stated.check_start("a policy")
-    river = whole = open_end(stated)
-    seasons, said, rows = Seasons.of(river.calendar, settings.period), [], np.arange(river.steps)
+    whole.check_start("a policy")
+    river, seasons, rows = (
+        whole,
+        Seasons.of(whole.calendar, settings.period),
+        np.arange(whole.steps),
+    )
+    numbers, year = matching.list_numbers(whole, record.labels), seasons.a_year
+    in_year = (seasons.of_step - seasons.of_step[0]) % year
     if (periodic := settings.periodic) is None:
-        periodic = river.steps > max(MOST_FINITE, seasons.a_year)
+        is_long = whole.steps > max(MOST_FINITE, year)
+        periodic = is_long and (whole.steps > _MOST_UNLIKE or _repeats(whole, numbers, in_year))
     if periodic:
-        rows = (seasons.of_step - seasons.of_step[0]) % seasons.a_year
-        if river.steps < seasons.a_year:
-            raise ModelError(f"a periodic policy needs a model of a year: {seasons.a_year} steps.")
-        river = river.over(year := np.arange(seasons.a_year))
-        seasons = seasons._replace(of_step=(seasons.of_step[0] + year) % seasons.a_year)
-    if len(river.network.ranks):
-        said.append("The policy weighs each priority as a price, and not strictly.")
-    inflows, noise = fit_inflows(record)
-    if (states := len(river.initial_state) + len(inflows.remembered)) > _MOST_STATES:
+        if whole.steps < year:
+            raise ModelError(f"a periodic policy needs a model of a year: {year} steps.")
+        river, rows = whole.open_ended.cut(0, year), in_year
+        seasons = seasons._replace(of_step=(seasons.of_step[0] + np.arange(year)) % year)
+    process = fit_process(record)
+    noisy = state_problem(
+        river, process, seasons.of_step, settings.sees_inflow, periodic, settings.risk
+    )
+    if (states := noisy.state.size) > _MOST_STATES:
         raise ModelError(
-            f"a policy can have {_MOST_STATES} states, but storages, water in transit and inflows "
+            f"a policy can have {_MOST_STATES} states, but storages, water in transit and series "
             f"that persist make {states}. Join some reservoirs, or give the record of fewer."
         )
-    policy, by_step = build_untrained(
-        state_problem(river, inflows, seasons.of_step),
-        river.guess,
-        noise[seasons.of_step],
-        settings.sees_inflow,
-        ~river.network.is_decided_early,
-        river.discount,
-        periodic,
-    )
+    latest, batches, said = [Progress()], None, []
 
     def show(now: Progress) -> None:
+        latest[0] = now
         report(f"pass {now.passes + 1}, {river.calendar.label(now.step)}")
 
-    trainer = Trainer(policy, by_step, build_step_solver(policy), settings.seed, show)
-    interrupted = False
     try:
-        trainer.train(settings.effort, deadline, settings.at_once)
+        batches = training.train(noisy, settings.budget, show)[1]
     except KeyboardInterrupt:
-        if trainer.progress.policy is None:
+        if latest[0].policy is None:
             raise
-        interrupted = True
         interrupts.forget()
-        said.append(
-            f"Training was interrupted. This is the policy of pass {trainer.progress.passes}."
-        )
+        said.append(f"Training was interrupted. This is the policy of pass {latest[0].passes}.")
     except NoFeasibleStep as error:
         raise ModelError(
-            f"in {river.calendar.label(error.step)}, no decision keeps every hard limit for the "
-            "record's inflows. Allow spill, and give each demand a shortage_cost."
+            f"in {river.calendar.label(error.step)}, the step's solve failed from nearly every "
+            "storage. Check that no flow with a benefit is free of any limit."
         ) from None
-    progress = trainer.progress
-    assert progress.policy is not None
-    if progress.failures > _FEW_FAILURES * progress.solves:
-        said.append(
-            f"{progress.failures:,} of {progress.solves:,} solves failed in training. The policy "
-            "does not learn to avoid states in which a hard limit must break; give those a cost."
-        )
+    *_, solves, failures, found = latest[0]
+    assert found is not None
+    if failures > _FEW_FAILURES * solves:
+        said.append(f"{failures:,} of {solves:,} solves failed in training, and were left out.")
+    known = found.structure
     trained = Trained(
-        describe_system(stated),
-        digest_numbers(stated),
+        matching.describe_system(whole),
+        matching.store_numbers(numbers, rows),
         [river.calendar.label(t) for t in range(river.steps)],
         seasons,
         periodic,
-        inflows,
-        policy.outcomes,
-        policy.chances,
-        progress.policy.values,
+        settings.sees_inflow,
+        settings.risk,
+        process,
+        found.planned,
+        found.fitted,
+        found.cuts,
+        found.softness,
+        0.0 if known is None else float(known.weights[known.loss_goal, known.loss_goal - 1]),
     )
-    usable = TrainedPolicy(whole, trained, rows, None if periodic else trainer.solve)
-    return Outcome(usable, noise, progress, said, interrupted)
+    usable = TrainedPolicy(whole, trained, rows, None if periodic else batches)
+    return Outcome(usable, latest[0], said, batches is None)
+
+
+def _repeats(river: River, numbers: dict, in_year: np.ndarray) -> bool:
+    """Whether every year is like the first, with no limit on the end."""
+    year, series = (
+        in_year.max() + 1,
+        [one for one in numbers.values() if isinstance(one, np.ndarray)],
+    )
+    starts = [river.calendar.label(t) for t in range(year)]
+    return np.array_equal(river.state_bounds, river.open_ended.state_bounds) and not any(
+        matching.describe_difference(river, one, np.stack([one[:year]] * 2), in_year, starts)
+        for one in series
+    )

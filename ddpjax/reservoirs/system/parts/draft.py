@@ -16,10 +16,15 @@ from ..statement import Label, Statement
 
 MOST_STATES = 1000
 _MOST_WORK = 1e9  # steps × (states + controls)², which memory grows with
+SOUGHT = "<the series that is sought>"
 
 _STORAGES = Kind.VOLUME, Kind.LEVEL  # Limits on them hold at the end of the step.
 
 Shares = dict[int, float]  # by state
+
+
+class SeriesFound(Exception):  # noqa: N818
+    """With its label and kind, when the reading reaches a series whose file is `SOUGHT`."""
 
 
 class Control(NamedTuple):
@@ -123,6 +128,8 @@ class Draft:
             return np.array(known)
         if spec is None:
             return np.full(self.steps, default)
+        if spec.file == SOUGHT:
+            raise SeriesFound(label, kind)
         with self.about(label):
             is_storage = kind is Kind.VOLUME or label.key.startswith(("storage", "flood", "rule"))
             is_limit = bool(re.search(r"(max\w*|limit|cost)$", label.key))
@@ -187,7 +194,11 @@ class Draft:
                 )
             if not (finite := np.isfinite(first + second)).all():
                 raise ModelError(f"its pair number {finite.argmin() + 1} is not finite.")
-        return *np.unique(np.stack([first, second], 1), axis=0).T, first_time, second_time
+        table = np.unique(np.stack([first, second], 1), axis=0)
+        self.statement.values[section._replace(key=f"the table {section.key}.{y[0]}")] = (
+            table.tolist()
+        )
+        return *table.T, first_time, second_time
 
     def when(self, step: int) -> str:
         return self.reader.calendar.label(step)

@@ -1,0 +1,127 @@
+"""A convex value function, as the highest of some planes that all lie below it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+BLOCK = 64  # planes that are evaluated together
+_NEW = 1e-10  # of a goal's size, by which a cut must raise the value at its own point
+
+
+class Cuts(NamedTuple):
+    """For each goal. With a leading axis, there is a set for each step."""
+
+    planes: Any  # (goals, n + 1, capacity): the slopes, and then the value at 0
+    counts: Any  # (goals,): of the planes that are in use. With none, the value is 0.
+
+    @classmethod
+    def none(cls, steps: int, goals: int, n: int, capacity: int = BLOCK) -> "Cuts":
+        capacity = max(capacity + -capacity % BLOCK, BLOCK)
+        return cls(np.zeros((steps, goals, n + 1, capacity)), np.zeros((steps, goals), np.int32))
+
+    def at(self, step: Any) -> "Cuts":
+        return Cuts(self.planes[step], self.counts[step])
+
+    def copy_used(self) -> "Cuts":
+        """Of all steps, with no more room than the largest set needs."""
+        most = max(int(self.counts.max()), 1)
+        return Cuts(self.planes[..., : most + -most % BLOCK].copy(), self.counts.copy())
+
+    def with_room(self, capacity: int) -> "Cuts":
+        """For no fewer planes than that."""
+        more = max(capacity - self.planes.shape[-1], 0)
+        widths = [(0, 0)] * (self.planes.ndim - 1) + [(0, more)]
+        return self._replace(planes=np.pad(self.planes, widths)) if more else self
+
+    def find_highest(self, goal: Any, x: Array) -> tuple[Array, Array]:
+        """The value at x, and its plane."""
+        planes, count, x = self.planes, self.counts[goal], jnp.append(x, 1)
+
+        def compare(block: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            start = tuple(map(jnp.int32, (goal, 0, block * BLOCK)))
+            values = x @ lax.dynamic_slice(planes, start, (1, len(x), BLOCK))[0]
+            is_higher = (values > best[0]) & (start[2] + places < count)
+            return jnp.where(is_higher, values, best[0]), jnp.where(is_higher, start[2], best[1])
+
+        places = jnp.arange(BLOCK, dtype=jnp.int32)
+        first = jnp.full(BLOCK, -jnp.inf, x.dtype), 0 * places
+        values, starts = lax.fori_loop(0, (count + BLOCK - 1) // BLOCK, compare, first)
+        plane = (count > 0) * planes[goal, :, starts[best := values.argmax()] + best]
+        return plane @ x, plane
+
+    def of_goal(self, goal: int, softness: Any = 0.0) -> "Envelope":
+        is_used = np.arange(self.planes.shape[-1]) < self.counts[..., goal, None]
+        return Envelope(
+            self.planes[..., goal, :, :], is_used, softness + 0.0 * self.counts[..., goal]
+        )
+
+
+class Envelope(NamedTuple):
+    """The cuts of one goal, with the methods of a `ValueFunction`.
+
+    A plan's solver needs a smooth function, so a call rounds the kinks off by `softness`.
+    """
+
+    planes: Any
+    is_used: Any
+    softness: Any
+
+    def __call__(self, x: Array) -> Array:
+        values = jnp.where(self.is_used, (jnp.append(x, 1)[:, None] * self.planes).sum(0), -jnp.inf)
+        softness = jnp.where(self.softness > 0, self.softness, 1)
+        rounded = softness * jax.nn.logsumexp(values / softness)
+        return jnp.where(self.softness > 0, rounded, values.max())
+
+    def at(self, step: Any) -> "Envelope":
+        return Envelope(*(part[step] for part in self))
+
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values and gradients at many points, in NumPy and with no rounding off."""
+        planes = self.planes[:, self.is_used]
+        values = points @ planes[:-1] + planes[-1]
+        return values.max(1), planes[:-1, values.argmax(1)].T
+
+
+class CutPool:
+    """The cuts of one step and goal while they are trained. It writes into the arrays of `cuts`.
+
+    It keeps those that are highest at any of the latest trial points, which is the level-one
+    dominance of de Matos, Philpott and Finardi (2015).
+    """
+
+    def __init__(self, cuts: Cuts, step: int, goal: int, size: float, floor: float):
+        self.planes, self.count = cuts.planes[step, goal], cuts.counts[step, goal : goal + 1]
+        self.least_rise, self.floor = _NEW * size, floor
+        self.points = np.zeros((0, len(self.planes)))  # with a 1 after each
+        self.best, self.owners = np.zeros(0), np.zeros(0, int)
+
+    def add(self, points: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Returns by how much the value has risen at each point."""
+        old, points = self.planes[:, : self.count[0]], np.c_[points, np.ones(len(points))]
+        known = np.c_[np.full(len(points), self.floor), points @ old]
+        rise = np.maximum(values - known.max(1), 0)
+        planes = np.c_[slopes, values - (slopes * points[:, :-1]).sum(1)][rise > self.least_rise].T
+        kept = slice(-self.planes.shape[1], None)
+        self.points = np.r_[self.points, points][kept]
+        best, owners = (
+            np.r_[self.best, known.max(1)][kept],
+            np.r_[self.owners, known.argmax(1) - 1][kept],
+        )
+        if planes.size:
+            new = self.points @ planes
+            highest = new.max(1)
+            is_higher = highest > best + self.least_rise / 2
+            # Of planes that differ only by rounding, the first serves for all.
+            first = (new >= highest[:, None] - self.least_rise / 4).argmax(1)
+            best, owners = (
+                np.where(is_higher, highest, best),
+                np.where(is_higher, old.shape[1] + first, owners),
+            )
+            used = np.unique(owners[owners >= 0])
+            self.planes[:, : len(used)], self.count[0] = np.c_[old, planes][:, used], len(used)
+            owners = np.where(owners >= 0, np.searchsorted(used, owners), -1)
+        self.best, self.owners = best, owners
+        return rise
