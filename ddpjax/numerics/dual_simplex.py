@@ -68,7 +68,7 @@ def start(
     perturbation = _PERTURBATION * np.random.default_rng(0).uniform(1, 2, count).astype(dtype)
     return Basis(
         values,
-        jnp.vstack(rows) * jnp.where(is_high, -1, 1),
+        jnp.vstack(rows) * jnp.where(is_high, -1, 1)[None],
         jnp.full(slots, -1, jnp.int32),
         jnp.abs(cost) + perturbation,
         jnp.arange(count, dtype=jnp.int32) + jnp.int32(len(values)) * ~is_high,

@@ -23,7 +23,7 @@ _STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class ValuePolicy:
     """Made by `train_policy`. It is a pytree, so it can be jitted, mapped and differentiated.
 

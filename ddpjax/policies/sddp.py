@@ -30,6 +30,7 @@ class CutSettings(NamedTuple):
     more_passes: int = 40  # that the limits may need, beyond those
     others: int = 16  # one path in this many meets only extremes, and one point lies anywhere
     closed: float = 1e-4  # the gap, as a share of the value
+    closed_for_ever: float = 1e-6  # the same for a period, where it falls by a factor in each pass
     closed_paths: int = 128  # in a row, on which it must be that small
     most_step_passes: int = 4000  # of a period that repeats
     undiscounted_passes: int = 30  # of one that is hardly discounted, whose gap would never close
@@ -59,7 +60,8 @@ class CutTrainer(Trainer):
             if is_for_limits and limits_settled:
                 continue
             gaps = self._run_pass(count, 1.0 if not number else 0.5 if self.noisy.periodic else 0.0)
-            allowed = CUTS.closed * np.abs(self._find_start_values()) + _SLIGHT * known.goal_size
+            share = CUTS.closed_for_ever if self.noisy.periodic else CUTS.closed
+            allowed = share * np.abs(self._find_start_values()) + _SLIGHT * known.goal_size
             closed = closed + count if (gaps <= allowed)[settling].all() else 0
             self.is_closed = closed >= CUTS.closed_paths
             # Limits that cannot be kept need not be known exactly.

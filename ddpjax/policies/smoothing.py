@@ -24,12 +24,12 @@ class SmoothingSettings(NamedTuple):
 
     least_states: int = 4  # with fewer, the cuts are close enough
     most_states: int = 24  # with their early controls; a fit takes time as their cube
-    shares: tuple[float, ...] = (1 / 20, 1 / 20, 1 / 10)  # of the effort, as points of each pass
-    draws: int = 12  # of the noise, for each point
+    shares: tuple[float, ...] = (1 / 20, 1 / 16, 1 / 8)  # of the effort, as points of each pass
+    draws: int = 16  # of the noise, for each point
     paths: int = 512
     tangents: int = 1024
     exploring: float = 0.125  # the share of points that lie anywhere within the bounds
-    jitter: float = 0.2  # of the others, in standard deviations of the paths
+    jitter: float = 0.15  # of the others, in standard deviations of the paths
     inside: float = 1e-3  # of a state's size: at a bound, the slope may not be unique
 
 

@@ -311,7 +311,7 @@ class _Program:
     def _bound(self, budgets: Array) -> tuple[Array, Array, Array]:
         """Of the values; and on which sides the variables' bounds stand for none."""
         stage, sizes = self.stage, self._cast(self.stage.sizes)
-        sides = stage.noisy.find_control_bounds(self.t)[:, stage.chosen] / sizes.controls
+        sides = stage.noisy.find_control_bounds(self.t)[:, stage.chosen] / sizes.controls[None]
         is_open = jnp.isinf(sides)
         sides = jnp.where(is_open, jnp.sign(sides) * _FAR, sides)
         is_signed = (np.arange(len(budgets)) >= stage.structure.loss_goal) & (self.cuts.counts > 0)

@@ -24,6 +24,7 @@ from .step import NoisyProblem
 # goal before it. Decisions need no price, since they take the goals in turn.
 _PENALTY = 1e3
 _ROUNDING = 1e-6  # of the largest curvature
+_POLYNOMIAL = ARITHMETIC | {"integer_pow", "square"}
 
 Function = Callable[[Array, Array, Any, Any], Array]
 
@@ -139,7 +140,7 @@ def _make_arguments(noisy: NoisyProblem) -> tuple[Any, ...]:
 def _find_reads(noisy: NoisyProblem, function: Function, order: int, moved: str) -> frozenset[str]:
     """Which of "x", "p" and "noise" its derivative of this order may depend on."""
     at = _make_arguments(noisy)
-    if not primitives_after(jax.make_jaxpr(function)(*at).jaxpr, (0, 1)) <= ARITHMETIC:
+    if not primitives_after(jax.make_jaxpr(function)(*at).jaxpr, (0, 1)) <= _POLYNOMIAL:
         return frozenset(("x", "p", "noise"))
 
     def differentiate(order: int, x: Array, p: Array, t: Any, noise: Any, *along: Array) -> Array:

@@ -63,7 +63,7 @@ class TreeStep:
         allowed = jax.vmap(self._allow, (None, 0, 0))(x, first.controls, self.outcomes)
         found = self._solve(x, allowed)
         reached = jax.vmap(self._allow, (None, 0, 0))(x, found.controls, self.outcomes).budgets
-        missed = reached - allowed.budgets > _MISSED * known.goal_size[: known.loss_goal]
+        missed = reached - allowed.budgets > _MISSED * known.goal_size[None, : known.loss_goal]
         totals = jax.vmap(self._add_up, (None, 0, 0))(x, first.controls, self.outcomes)
         first = first._replace(value=totals[0] if self.chances is None else self._weigh(totals))
         found = found._replace(violation=first.violation)
@@ -104,10 +104,10 @@ class TreeStep:
         beyond = reached - jnp.clip(reached, low, high)
         beyond *= jnp.abs(beyond) > _SLACK * known.state_size
         planes = self.cuts[-1].planes[:count]
-        is_used = np.arange(planes.shape[2]) < self.cuts[-1].counts[:count, None]
+        is_used = np.arange(planes.shape[2])[None] < self.cuts[-1].counts[:count, None]
         values = jnp.where(is_used, jnp.append(reached, 1) @ planes, -jnp.inf)
         highest = jnp.maximum(values.max(1), 0)
-        steepness = jnp.abs(planes[:, :-1] * known.state_size[:, None]).sum(1) + _SLACK**2
+        steepness = jnp.abs(planes[:, :-1] * known.state_size[None, :, None]).sum(1) + _SLACK**2
         nearest = lax.top_k(
             lax.stop_gradient(values / steepness), min(len(x) + 1, values.shape[1])
         )[1]
@@ -115,7 +115,7 @@ class TreeStep:
         chosen = jnp.take_along_axis(planes * is_used[:, None], nearest[:, None], 2)
         level = jnp.zeros_like(chosen[..., :1])
         return _Allowed(
-            jnp.stack([low, high]) + beyond,
+            jnp.stack([low, high]) + beyond[None],
             jnp.maximum(noisy.inequality(*at), 0),
             noisy.equality(*at),
             jnp.concatenate([chosen, level], 2),

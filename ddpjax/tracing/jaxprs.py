@@ -97,6 +97,8 @@ def dependence(jaxpr: Any, labels: Sequence[frozenset[str]]) -> list[frozenset[s
         inputs = [read(atom) for atom in equation.invars]
         if (inner := inlined(equation)) is not None:
             outputs = dependence(inner.jaxpr, inputs)
+        elif equation.primitive.name == "integer_pow" and equation.params["y"] == 0:
+            outputs = [frozenset()]
         else:
             outputs = [frozenset().union(*inputs)] * len(equation.outvars)
         reached.update(zip(equation.outvars, outputs, strict=True))

@@ -58,7 +58,7 @@ def test_an_endless_regulator_matches_the_algebraic_riccati_equation():
 
 
 @pytest.mark.slow
-def test_on_a_small_tree_a_policy_is_within_a_thousandth_of_the_optimum():
+def test_on_a_small_tree_a_policy_and_its_bound_are_the_optimum():
     price, inflows = np.array([1.0, 3.0, 1.5, 4.0]), np.array([0.5, 2.0, 6.0])
     tree, bounds = ddpjax.Tree.branching(3, 3, 3, 3), (np.zeros(2), np.array([4.0, np.inf]))
     exact = Case(
@@ -89,7 +89,8 @@ def test_on_a_small_tree_a_policy_is_within_a_thousandth_of_the_optimum():
         storage.append(storage[parent + 1] + inflows[node % 3] - control.sum())
         loss -= tree.probability[node] * (price[t] * control[0] + 2 * storage[-1] * (t == 3))
     assert min(storage) > -1e-7 and max(storage) < 6 + 1e-7
-    assert loss == pytest.approx(Transcription(exact).highs()().objective, 1e-3)
+    best = Transcription(exact).highs()().objective
+    assert loss == pytest.approx(best, 1e-8) and policy.bound == pytest.approx(best, 1e-8)
 
 
 def test_a_fit_follows_a_value_that_is_neither_convex_nor_smooth():
@@ -104,17 +105,19 @@ def test_a_fit_follows_a_value_that_is_neither_convex_nor_smooth():
 
 def test_few_outcomes_keep_the_mean_and_the_flood():
     samples = np.r_[np.random.default_rng(0).lognormal(size=500), 200.0]
-    outcomes, chances = reduce_noise(np.stack([samples, 0 * samples]))
-    assert outcomes[0] @ chances[0] == pytest.approx(samples.mean()) and outcomes.max() == 200
+    outcomes, chances = reduce_noise(
+        np.stack([samples, 0 * samples]), np.full((2, 501), 1 / 501), 12
+    )
+    assert outcomes[0] @ chances[0] == pytest.approx(samples.mean())
+    assert outcomes.max() == 200 and outcomes[0].min() == samples.min()
     assert (chances > 0).all()
-    drawn = draw_balanced(samples, 3, 501, np.random.default_rng(0))
+    drawn = draw_balanced(samples, np.full(501, 1 / 501), 3, 501, np.random.default_rng(0))
     np.testing.assert_array_equal(np.sort(drawn), [np.sort(samples)] * 3)
 
 
 @pytest.mark.parametrize(
     ("changes", "noise", "words"),
     [
-        ({"terminal_state": np.zeros(2)}, NOISE[None], "terminal_loss"),
         ({}, NOISE, r"needs \(5, samples"),
         ({}, np.nan * NOISE[None], "not finite"),
         ({"params": np.ones(2)}, NOISE[None], "must be a dict"),

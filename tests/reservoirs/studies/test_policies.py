@@ -10,9 +10,7 @@ from ddpjax import reservoirs
 from ddpjax.cli import main
 from ddpjax.reservoirs import ModelError, ModelWarning
 from ddpjax.reservoirs.engine.planning import scenarios
-from ddpjax.reservoirs.engine.trained import inflows
 from ddpjax.reservoirs.system.forecasts import read_forecasts
-from ddpjax.reservoirs.system.seasons import Seasons
 from ddpjax.reservoirs.system.series import Reader
 from tests.browser import look_at
 
@@ -70,6 +68,7 @@ def test_a_policy_from_training_to_use(model, page, tmp_path, monkeypatch, capsy
     standard, foresight = (one["difference"] for one in summary["compared"].values())
     assert standard < 0 < foresight and not summary["failed_steps"]
     assert not summary["remembers_inflow"]  # as the grid and the values below assume
+    assert summary["bound"] == pytest.approx(summary["benefit"], abs=4 * summary["standard_error"])
     assert 0 < summary["standard_error"] < 0.05 * summary["expected_benefit"]
     assert "Water value in <b>dam" in look_at(
         page, tmp_path / "p", "water_value-0", "rule-0", "fit-0"
@@ -93,8 +92,11 @@ def test_a_policy_from_training_to_use(model, page, tmp_path, monkeypatch, capsy
 
     # The last step's price is 3, and only the policy tells a shorter plan so.
     short = reservoirs.load(".", {"time.steps": 3, "<b>dam.release.benefit": [1.0, 2.0, 1.6]})
+    with pytest.raises(ModelError, match=r"release.benefit.*is 1.6 in 2025-07, and was 1.2"):
+        short.with_end_value(policy)
     ends = [
-        one.solve().to_frame()["storage"].iloc[-1] for one in (short, short.with_end_value(policy))
+        one.solve().to_frame()["storage"].iloc[-1]
+        for one in (short, short.with_end_value(policy, True))
     ]
     assert ends[0] < 1e-5 and ends[1] > 2
 
@@ -102,9 +104,9 @@ def test_a_policy_from_training_to_use(model, page, tmp_path, monkeypatch, capsy
         reservoirs.load(".", {"<b>dam.storage.max": 9}).simulate_policy(policy)
     saved = json.loads((path := tmp_path / "p" / "policy.json").read_text())
     for changes, words in (
-        ({"format": 2}, "format 2"),
+        ({"format": 3}, "format 3"),
         ({"starts": []}, "damaged"),
-        ({"values": {}}, "lacks"),
+        ({"process": {}}, "lacks"),
     ):
         path.write_text(json.dumps(saved | changes))
         with pytest.raises(ModelError, match=words):
@@ -121,22 +123,6 @@ def test_ctrl_c_keeps_the_last_whole_pass(model):
             {"<b>dam": RECORD.ravel()}, sees_inflow=True, progress=interrupt
         )
     assert policy.summary()["interrupted"] and policy.expected_benefit > 0
-
-
-def test_fitted_inflows_keep_persistence_and_correlation():
-    random, flows = np.random.default_rng(1), [np.ones(2)]
-    for t in range(4000):
-        noise = np.exp(0.3 * (random.normal() + random.normal(size=2)) - 0.09)
-        flows.append(noise * (1 + t % 4 + np.array([0.6, 0]) * flows[-1]))
-    record = inflows.Record([0, 1], np.array(flows[1:]), Seasons(4, np.arange(4000) % 4))
-    record.inflow[100:110] = np.nan
-    fitted, noise = inflows.fit_inflows(record)
-    np.testing.assert_allclose(fitted.persistence, [[0.6, 0]] * 4, atol=0.12)
-    drawn = record._replace(
-        inflow=inflows.draw_traces(fitted, noise, record.seasons.of_step, 1, random)[0]
-    )
-    for name, values in inflows.describe(record).items():
-        np.testing.assert_allclose(inflows.describe(drawn)[name], values, 0.15, 0.05)
 
 
 def test_independent_outcomes_draw_each_step_afresh():

@@ -49,7 +49,9 @@ class Operator:
             traces.stack(river, Numbers.of),
         )
         differs = tuple(axis == 0 for axis in jax.tree.structure(numbers).flatten_up_to(axes))
-        take_steps = self._compile(policy.is_schedule, policy.follows_rule, differs)
+        take_steps = self._compile(
+            differs, policy.is_schedule, policy.follows_rule, policy.is_complete
+        )
         with jax.enable_x64(True):
             numbers = jax.device_put(numbers)
         states = [np.tile(river.initial_state if start is None else start, (count, 1, 1))]
@@ -79,9 +81,9 @@ class Operator:
             unsolved=int(unsolved),
         )
 
-    def _build_steps(self, is_schedule: bool, follows_rule: bool, differs: tuple[bool, ...]) -> Any:
+    def _build_steps(self, differs: tuple[bool, ...], *kind: bool) -> Any:
         """`differs` says, for each leaf of the numbers, whether each trace has its own."""
-        stepper = Stepper(self.river, is_schedule, follows_rule)
+        stepper = Stepper(self.river, *kind)
 
         def take_steps(numbers: Numbers, first: Any, *by_trace: Any) -> Any:
             def follow(numbers: Numbers, *own: Any) -> Any:

@@ -49,6 +49,9 @@ class Policy:
 
     sees_inflow = False  # whether it knows the inflow of the step that it decides
     is_schedule = False  # whether its orders stand even where they break limits
+    is_complete = (
+        False  # whether orders for every control stand as they are, if they keep the limits
+    )
     follows_rule = False  # whether each step adds the orders of the model's rule curves
 
     def decide(self, step: int, known: Known) -> Orders | None:

@@ -26,6 +26,7 @@ from .travel import LookAhead
 _MOST_PASSES = 40  # of linearising again; a dead pool needs many, other curved limits three or four
 _EXACT = 1e-13  # the error of a linearised row, as a share of its terms
 _NEARLY_EXACT = 1e-9  # and what still counts as solved after all passes
+_KEPT = 1e-9  # of the largest volume or control, by which complete orders may pass a limit
 _SOONER = 1e-6  # the share by which a need counts more than an equal one a step later
 
 
@@ -80,6 +81,7 @@ class Stepper:
     river: River  # for its parts alone
     is_schedule: bool
     follows_rule: bool
+    is_complete: bool = False
 
     def take_steps(
         self, numbers: Numbers, first: Any, start: Any, inflow: Array, orders: Orders
@@ -90,16 +92,30 @@ class Stepper:
         def take_step(x: Array, now: tuple[Array, Array, Orders]) -> tuple[Array, Any]:
             t, inflow, given = now
             own = numbers._replace(params=numbers.params | {"inflow": inflow})
-            is_ahead, foreseen = jnp.zeros(len(inflow), bool), jnp.bool_(True)
-            if ahead is not None:
-                p, foreseen = self._optimise(own, x, t, given, is_ahead, ahead)
-                given, is_ahead = self._order_ahead(given, p, ahead)
-            p, solved = self._optimise(own, x, t, given, is_ahead, None)
+
+            def optimise(orders: Orders) -> tuple[Array, Array]:
+                is_ahead, foreseen = jnp.zeros(len(inflow), bool), jnp.bool_(True)
+                if ahead is not None:
+                    p, foreseen = self._optimise(own, x, t, orders, is_ahead, ahead)
+                    orders, is_ahead = self._order_ahead(orders, p, ahead)
+                p, solved = self._optimise(own, x, t, orders, is_ahead, None)
+                return p, solved & foreseen
+
+            stands = self.is_complete and self._keeps_limits(own, x, t, given.planned)
+            p, solved = lax.cond(stands, lambda given: (given.planned, True), optimise, given)
             reached = self.river.transition(x, p, t, own.params)
-            return reached, (reached, p, solved & foreseen)
+            return reached, (reached, p, solved)
 
         numbers = jax.tree.map(jnp.asarray, numbers)
         return lax.scan(take_step, start, (first + jnp.arange(len(inflow)), inflow, orders))[1]
+
+    def _keeps_limits(self, numbers: Numbers, x: Array, t: Array, p: Array) -> Array:
+        river, at = self.river, (x, p, t, numbers.params)
+        storage, (low, high) = river.transition(*at)[: river.network.size], numbers.controls[t]
+        least, most = jnp.where(t == len(numbers.asked) - 1, numbers.end, numbers.storage[t])
+        rows = least - storage, storage - most, low - p, p - high, river.inequality(*at)
+        excess = jnp.concatenate([*rows, jnp.abs(river.equality(*at))])
+        return (excess <= _KEPT * jnp.abs(jnp.append(x, p)).max()).all()
 
     def _order_ahead(self, orders: Orders, p: Array, ahead: LookAhead) -> tuple[Orders, Array]:
         """Above a reach, reservoirs let go what is needed below, and demands leave it alone."""

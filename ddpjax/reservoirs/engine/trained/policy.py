@@ -84,7 +84,8 @@ class TrainedPolicy(Policy):
 
     def __post_init__(self) -> None:
         # With cuts it orders spill and dispatch too. Its early decisions are made without them.
-        self.sees_inflow = self.trained.sees_inflow or self.trained.fitted is None
+        self.is_complete = self.trained.fitted is None
+        self.sees_inflow = self.trained.sees_inflow or self.is_complete
         self.seasons, self._held = self.trained.seasons.of_step[self.rows], (-1, np.zeros(0))
 
     @functools.cached_property

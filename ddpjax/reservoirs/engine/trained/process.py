@@ -7,7 +7,8 @@ series together, which keeps its skew and the correlation between them. Where a 
 negative, the noise is added instead.
 
 Each outcome of the noise is kept as the three coefficients of that line. A run of large factors
-would grow without limit, so their lines are tilted until no value can pass twice the record's largest.
+would grow without limit, so their lines are tilted until no value passes twice the largest
+on record.
 """
 
 from typing import Any, NamedTuple
