@@ -107,10 +107,9 @@ class Batches:
             noisy, planned, t, after, cuts = shared
 
             def solve_one(x: Any, seen: Any) -> Decision:
-                outcomes = (seen[None], None) if planned is None else (one[t] for one in planned)
-                return TreeStep(
-                    noisy, self.structure if cuts else None, t, *outcomes, after, cuts
-                ).decide(x)
+                own = (seen[None], None) if planned is None else (planned[0][t], planned[1][t])
+                known = self.structure if cuts else None
+                return TreeStep(noisy, known, t, *own, after, cuts).decide(x)
 
             return jax.vmap(solve_one)(states, noise)
 

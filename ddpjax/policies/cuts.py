@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -52,34 +51,32 @@ class Cuts(NamedTuple):
         plane = (count > 0) * planes[goal, :, starts[best := values.argmax()] + best]
         return plane @ x, plane
 
-    def of_goal(self, goal: int, softness: Any = 0.0) -> "Envelope":
-        is_used = np.arange(self.planes.shape[-1]) < self.counts[..., goal, None]
-        return Envelope(
-            self.planes[..., goal, :, :], is_used, softness + 0.0 * self.counts[..., goal]
-        )
+    def of_goal(self, goal: int) -> "Envelope":
+        places = np.arange(self.planes.shape[-1]).reshape(*[1] * (self.counts.ndim - 1), -1)
+        is_used = places < self.counts[..., goal, None]
+        return Envelope(self.planes[..., goal, :, :], is_used)
+
+
+def list_cuts_after(cuts: tuple[Cuts, ...], t: Any) -> tuple[Cuts, ...]:
+    """Those that follow each stage of step t. `cuts` lie before each step, and then midway."""
+    return (*(one.at(t) for one in cuts[1:]), *(one.at(t + 1) for one in cuts[:1]))
 
 
 class Envelope(NamedTuple):
-    """The cuts of one goal, with the methods of a `ValueFunction`.
-
-    A plan's solver needs a smooth function, so a call rounds the kinks off by `softness`.
-    """
+    """The cuts of one goal, with the methods of a `ValueFunction`."""
 
     planes: Any
     is_used: Any
-    softness: Any
 
     def __call__(self, x: Array) -> Array:
-        values = jnp.where(self.is_used, (jnp.append(x, 1)[:, None] * self.planes).sum(0), -jnp.inf)
-        softness = jnp.where(self.softness > 0, self.softness, 1)
-        rounded = softness * jax.nn.logsumexp(values / softness)
-        return jnp.where(self.softness > 0, rounded, values.max())
+        values = (jnp.append(x, 1)[:, None] * self.planes).sum(0)
+        return jnp.where(self.is_used, values, -jnp.inf).max()
 
     def at(self, step: Any) -> "Envelope":
         return Envelope(*(part[step] for part in self))
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Values and gradients at many points, in NumPy and with no rounding off."""
+        """Values and gradients at many points, in NumPy."""
         planes = self.planes[:, self.is_used]
         values = points @ planes[:-1] + planes[-1]
         return values.max(1), planes[:-1, values.argmax(1)].T

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .cuts import list_cuts_after
 from .noise import draw_balanced
 from .step import Decision
 from .trainer import NoFeasibleStep, Trainer
@@ -161,7 +162,7 @@ class FittedTrainer(Trainer):
 
     def _solve(self, states: np.ndarray, t: int, seen: np.ndarray | None) -> Decision:
         return self.batches.solve_trees(
-            states, t, seen, self.values[t + 1], self.policy.cuts_after(t)
+            states, t, seen, self.values[t + 1], list_cuts_after(self.policy.cuts, t)
         )
 
     def _fit_step(self, points: np.ndarray, t: int, draws: int) -> ValueFunction:

@@ -100,3 +100,18 @@ def draw_balanced(
     within = (within + random.uniform(size=within.shape)) / points
     places = np.searchsorted(chances[order].cumsum()[:-1], (np.arange(draws) + within) / draws)
     return samples[order[places]]
+
+
+def draw_leaning(
+    samples: np.ndarray,
+    chances: np.ndarray,
+    directions: np.ndarray,
+    leans: np.ndarray,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """For each direction, the sample that lies farthest that way among `lean` draws."""
+    order = np.argsort(directions @ standardise(samples).T)
+    shares = random.uniform(size=len(leans)) ** (1 / leans)
+    places = (chances[order].cumsum(1)[:, :-1] <= shares[:, None]).sum(1)
+    places = np.where(np.isinf(leans), -1, places)
+    return samples[order[np.arange(len(leans)), places]]

@@ -10,7 +10,7 @@ from jax import Array
 from ..execution.compilation import compiled
 from ..numerics.small import vecmat
 from ..problem import Problem
-from .cuts import Cuts, Envelope
+from .cuts import Cuts, Envelope, list_cuts_after
 from .stage import decide_by_cuts
 from .step import Decision, NoisyProblem
 from .structure import Structure
@@ -43,7 +43,6 @@ class ValuePolicy:
     planned: Any = None  # the outcomes and chances of the tree of a fitted step that sees no noise
     fitted: ValueFunction | None = None  # the loss, where it is not known by cuts
     cuts: tuple[Cuts, ...] = ()  # before each step, and then after any early controls
-    softness: Any = None  # by step, for the `Envelope` of the last goal that has cuts of its own
     bound: Any = None
     keeps_limits: Any = True
 
@@ -82,10 +81,6 @@ class ValuePolicy:
         seen = None if noise is None else jnp.asarray(noise, float)
         return _decide(self, self.noisy.state.flatten(x, float), self._wrap(t), seen)
 
-    def cuts_after(self, t: Any) -> tuple[Cuts, ...]:
-        """Those that follow each stage of step t."""
-        return (*(one.at(t) for one in self.cuts[1:]), *(one.at(t + 1) for one in self.cuts[:1]))
-
     def list_outcomes(self, t: Array) -> list[Array]:
         return [
             jnp.asarray(one)[t] for one in self.planned or (self.noisy.outcomes, self.noisy.chances)
@@ -98,7 +93,7 @@ class ValuePolicy:
 @compiled
 def _decide(policy: ValuePolicy, x: Array, t: Array, seen: Array | None) -> Decision:
     outcomes, chances = policy.list_outcomes(t) if seen is None else (seen[None], None)
-    noisy, known, cuts = policy.noisy, policy.structure, policy.cuts_after(t)
+    noisy, known, cuts = policy.noisy, policy.structure, list_cuts_after(policy.cuts, t)
     if policy.fitted is not None:
         return TreeStep(noisy, known, t, outcomes, chances, policy.fitted.at(t + 1), cuts).decide(x)
     assert known is not None

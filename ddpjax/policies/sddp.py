@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .cuts import CutPool, Cuts
-from .noise import draw_balanced, order_by_nearness, standardise
+from .cuts import CutPool, Cuts, list_cuts_after
+from .noise import draw_balanced, draw_leaning, order_by_nearness
 from .policy import ValuePolicy
 from .risk import Risk
 from .stage import Solved, find_discounts
@@ -27,15 +27,16 @@ class CutSettings(NamedTuple):
     least_points: int = 512  # for each step, in all passes
     first_paths: int = 64
     paths: int = 16  # in each later pass, until a last one with half of the points
-    more_passes: int = 40  # that the limits may need, beyond those
+    more_passes: int = 40  # the most that the limits may get beyond those
     others: int = 16  # one path in this many meets only extremes, and one point lies anywhere
+    leaning: int = 6  # paths that lean to one side, for each that meets only extremes
+    lean: tuple[float, float] = (1.0, 4.0)  # of how many draws such a path takes the farthest
     closed: float = 1e-4  # the gap, as a share of the value
     closed_for_ever: float = 1e-6  # the same for a period, where it falls by a factor in each pass
     closed_paths: int = 128  # in a row, on which it must be that small
     most_step_passes: int = 4000  # of a period that repeats
     undiscounted_passes: int = 30  # of one that is hardly discounted, whose gap would never close
     last_paths: int = 128  # of a period, since each pass lifts it above most earlier cuts
-    softness: float = 1e-3  # of the value's typical range
 
 
 CUTS = CutSettings()
@@ -49,6 +50,8 @@ class Paths(NamedTuple):
 
 
 class CutTrainer(Trainer):
+    is_closed = False  # whether the gap is
+
     def train(self, effort: int, deadline: float) -> ValuePolicy:
         """Where the problem is not convex, only the goals before the loss have to settle."""
         self._prepare(effort)
@@ -83,7 +86,7 @@ class CutTrainer(Trainer):
         self.cuts = tuple(
             Cuts.none(steps + 1, self.known.goals, n, room * (1 + i)) for i, n in enumerate(widths)
         )
-        floors = np.where(np.arange(self.known.goals) < self.known.loss_goal, 0, -np.inf)
+        floors = [0 if goal < self.known.loss_goal else -np.inf for goal in range(self.known.goals)]
         self.pools = {
             (i, t, goal): CutPool(cuts, t, goal, self.known.goal_size[goal], floors[goal])
             for i, cuts in enumerate(self.cuts)
@@ -100,8 +103,8 @@ class CutTrainer(Trainer):
             value, slope = np.array([-self.known.loss_reach / (1 - self.discounts[-1])]), 0 * slope
         for goal in range(self.known.loss_goal, self.known.goals):
             self.pools[0, steps, goal].add(self.starts, value, slope)
-        self.ends, self.is_closed = self.starts, False
-        self.control_bounds = np.moveaxis(noisy.find_control_bounds(np.arange(steps)), 1, 0)
+        self.ends = self.starts
+        self.control_bounds = np.asarray(noisy.find_control_bounds(np.arange(steps))).swapaxes(0, 1)
 
     def _list_passes(self) -> list[tuple[int, bool]]:
         """The paths of each, and whether it is run only while the limits are unsettled."""
@@ -111,7 +114,7 @@ class CutTrainer(Trainer):
             count = max(count, CUTS.most_step_passes // self.steps)
             count = min(count, CUTS.undiscounted_passes) if share > 0.99 else count
         planned = [(paths, False) for paths in (CUTS.first_paths, *[CUTS.paths] * count, *last)]
-        return planned + [(CUTS.paths, True)] * CUTS.more_passes
+        return planned + [(CUTS.paths, True)] * min(count, CUTS.more_passes)
 
     def _run_pass(self, count: int, exploring: float) -> np.ndarray:
         """Returns no less than the gap of each goal: how much its values rose along the paths."""
@@ -132,13 +135,17 @@ class CutTrainer(Trainer):
         return gaps
 
     def _simulate(self, count: int, extreme: int, random: np.random.Generator) -> Paths:
-        """The first path starts where the problem does. The next few meet only extremes."""
+        """The first path starts where the problem does. The next few meet only extremes.
+
+        Some more lean to one side, since long floods and droughts are rare but decide the costs.
+        """
         states, midway, loss = [np.r_[self.starts, random.choice(self.ends, count - 1)]], [], 0.0
-        directions = random.normal(size=(extreme, self.outcomes[0, 0].size))
+        leans = np.r_[np.full(extreme, np.inf), random.uniform(*CUTS.lean, CUTS.leaning * extreme)]
+        directions = random.normal(size=(len(leans), self.outcomes[0, 0].size))
         directions[1::2] = -directions[:-1:2]
         for t, (outcomes, chances) in enumerate(zip(self.outcomes, self.chances, strict=True)):
             seen = draw_balanced(outcomes, chances, count, 1, random)[:, 0]
-            seen[1 : 1 + extreme] = outcomes[(standardise(outcomes) @ directions.T).argmax(0)]
+            seen[1 : 1 + len(leans)] = draw_leaning(outcomes, chances, directions, leans, random)
             before, early_loss = self._decide_early(states[-1], t)
             found = self._decide(-1, before, t, seen)
             reached = np.clip(found.next_state, *self.bounds[:, t + 1])
@@ -162,7 +169,7 @@ class CutTrainer(Trainer):
         return np.where(enclosed, low + (high - low) * strata / count, others)
 
     def _decide(self, stage: int, states: np.ndarray, t: int, seen: np.ndarray) -> Solved:
-        cuts = self._list_cuts_after(t)[stage]
+        cuts = list_cuts_after(self.cuts, t)[stage]
         return self.batches.solve_stage(stage, states, t, seen, cuts, self.known.loss_goal, True)
 
     def _decide_early(self, states: np.ndarray, t: int) -> tuple[np.ndarray, Any]:
@@ -182,9 +189,6 @@ class CutTrainer(Trainer):
             states, self.random.uniform(low, high, (len(states), len(low)))[:, is_early]
         ], 0.0
 
-    def _list_cuts_after(self, t: int) -> list[Cuts]:
-        return [*(midway.at(t) for midway in self.cuts[1:]), self.cuts[0].at(t + 1)]
-
     def _add_cuts(self, points: np.ndarray, t: int) -> np.ndarray:
         """(goals, points): by how much the values rise."""
         if len(self.cuts) == 1:
@@ -198,7 +202,7 @@ class CutTrainer(Trainer):
         outcomes, chances = (
             (self.outcomes[t], self.chances[t]) if is_late else (self.outcomes[t, :1], np.ones(1))
         )
-        cuts, rises = self._list_cuts_after(t)[stage], np.zeros((known.goals, len(points)))
+        cuts, rises = list_cuts_after(self.cuts, t)[stage], np.zeros((known.goals, len(points)))
         rows = np.arange(len(points))
         # There and back, so that each solve starts from the basis of a near one.
         places = np.where(rows[:, None] % 2, np.arange(len(chances))[::-1], np.arange(len(chances)))
@@ -256,17 +260,6 @@ class CutTrainer(Trainer):
         return dataclasses.replace(
             self.policy,
             cuts=tuple(one.copy_used() for one in self.cuts),
-            softness=self._find_softness(),
             bound=float(bound) if known.is_convex and is_zero[0] and is_discounted else None,
             keeps_limits=bool(is_zero[0]),
         )
-
-    def _find_softness(self) -> np.ndarray:
-        """By step. Cuts that are steep with a penalty must not count."""
-        goal, found = self.known.loss_goal - (not self.known.is_convex), []
-        for planes, count in zip(
-            self.cuts[0].planes[:, goal], self.cuts[0].counts[:, goal], strict=True
-        ):
-            ranges = self.known.state_size @ np.abs(planes[:-1, :count])
-            found.append(np.median(ranges[ranges > 0]) if ranges.any() else math.inf)
-        return CUTS.softness * np.minimum(found, self.known.goal_size[goal])

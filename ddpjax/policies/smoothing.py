@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cuts import Cuts
+from .cuts import Cuts, list_cuts_after
 from .noise import draw_balanced
 from .policy import ValuePolicy
 from .sddp import CutTrainer
@@ -49,7 +49,7 @@ class SmoothingTrainer(CutTrainer):
         )
         if self.is_closed or not (is_plain and is_large) or time.monotonic() > deadline:
             return policy
-        seed = self.random.integers(2**32)
+        seed = int(self.random.integers(2**32))
         before = self._score(seed)
         self.cuts = tuple(one.with_room(SMOOTHING.tangents) for one in self.cuts)
         for share in (share for share in SMOOTHING.shares if time.monotonic() <= deadline):
@@ -85,7 +85,13 @@ class SmoothingTrainer(CutTrainer):
         )
         stage = -1 if is_late else 0
         found = self.batches.solve_stage(
-            stage, np.repeat(points, draws, 0), t, seen, self._list_cuts_after(t)[stage], 1, False
+            stage,
+            np.repeat(points, draws, 0),
+            t,
+            seen,
+            list_cuts_after(self.cuts, t)[stage],
+            1,
+            False,
         )
         self._count(found.success)
         sound = (found.success & ~self._is_at_risk(found)).reshape(count, draws).all(1)

@@ -143,7 +143,7 @@ class Stage:
         before = n if self.is_early else n + self.noisy.is_early.sum()
         shapes = [one.shape for one in (sizes.controls, sizes.next_state, sizes.goals)]
         numbers = (jnp.zeros((count, *shape)) for shape in (*shapes, (), (), (), (before,)))
-        return Solved(*numbers, jnp.zeros(count, bool))
+        return Solved._make([*numbers, jnp.zeros(count, bool)])
 
     def decide(self, x: Array, t: Any, noise: Any, cuts: Cuts) -> Solved:
         """Each goal is made least before the next is considered."""

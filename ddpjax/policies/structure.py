@@ -56,6 +56,11 @@ class Structure:
         return len(self.weights)
 
     @property
+    def price(self) -> float:
+        """The steepest slope of the loss, for a unit of a limit."""
+        return float(self.weights[self.loss_goal, 0] / _PENALTY)
+
+    @property
     def loss_goal(self) -> int:
         return len(self.is_squared)
 
@@ -71,7 +76,7 @@ def measure_squares(noisy: NoisyProblem, squared: np.ndarray, *at: Any) -> Array
     return along(forms) @ np.linalg.pinv((squared @ squared.T) ** 2).astype(forms.dtype)
 
 
-def _measure_curvature(noisy: NoisyProblem, at: tuple[Any, ...], direction: Array) -> Array:
+def _measure_curvature(noisy: NoisyProblem, at: tuple[Any, ...], direction: Any) -> Array:
     (x, p, *rest), along = at, tuple(jnp.split(direction, [len(at[0])]))
 
     def slope(x: Array, p: Array) -> Array:

@@ -34,7 +34,7 @@ class Budget(NamedTuple):
     effort: int | None = None
     seed: int = 0
     time_limit: float | None = None
-    at_once: bool = False  # whether a fit leaves out its early passes
+    at_once: bool = False  # for few states: a fit leaves out its early passes, and cuts most passes
 
 
 def train_policy(
@@ -124,7 +124,10 @@ def train(
     with threadpool_limits(1, "blas"):
         if known.is_convex or known.loss_goal > 1 or len(known.rows):
             by_cuts = SmoothingTrainer(policy, batches, random, progress, callback)
-            policy = by_cuts.train(effort, started + limit / (2 - known.is_convex))
+            policy = by_cuts.train(
+                _LEAST_EFFORT // 3 if budget.at_once else effort,
+                started + limit / (2 - known.is_convex),
+            )
             progress = by_cuts.progress
         if not known.is_convex:
             policy = dataclasses.replace(policy, structure=known if policy.cuts else None)

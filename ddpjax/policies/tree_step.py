@@ -145,10 +145,10 @@ class TreeStep:
                 else own
             )
 
-        def inequality(x: Array, p: Array, k: Array, params: Any) -> Array:
+        def inequality(x: Array, p: Array, k: Any, params: Any) -> Array:
             at = x, complete(p, params), self.outcomes[k]
             rows = at_node(noisy.inequality)(x, p, k, params)
-            if allowed is not None:
+            if allowed is not None and self.structure is not None:
                 excess = self._measure_goals(*at, allowed.planes[k]) - allowed.budgets[k, :, None]
                 excess = excess / self.structure.goal_size[: len(excess), None] - _SLACK
                 # No control moves the breach by way of a level plane.

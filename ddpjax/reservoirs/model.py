@@ -213,7 +213,7 @@ class Model:
         risk, first = Risk(risk_aversion, tail), self._find_step(start, "a back-test")
         names = [only] if isinstance(only, str) else only
         archive = None if forecast is None else self._read_forecasts(forecast, first, unit)
-        trained = policy and self._accept(policy, other_model, first)
+        trained = self._accept(policy, other_model, first) if policy else None
         settings = backtest.Settings(
             first, horizon, scenarios, risk, period, names, archive, trained, schedule
         )
@@ -246,7 +246,7 @@ class Model:
         archive = self._read_forecasts(forecast, first, unit)
         covered = archive.find_latest(self.river.cut(first).calendar, 0)
         steps = 1 if covered is None else covered.inflow.shape[1]
-        trained = policy and self._accept(policy, other_model, first, steps)
+        trained = self._accept(policy, other_model, first, steps) if policy else None
         with quietly_in_float64():
             river, members = forecasts.prepare_hedge(
                 self.river, first, archive, trained, progress or say_nothing

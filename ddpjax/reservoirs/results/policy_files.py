@@ -18,7 +18,7 @@ from ...policies.cuts import Cuts
 from ...policies.risk import Risk
 from ...tables.cells.files import read_bytes
 from ...tables.errors import ModelError
-from ..engine.trained.policy import Trained
+from ..engine.trained.policy import Scales, Trained
 from ..engine.trained.process import Memory, Process
 from ..system.seasons import Seasons
 from ..system.statement import Label
@@ -59,6 +59,12 @@ class _Process(_Outcomes):
     mean: Table
 
 
+class _Scales(BaseModel):
+    states: list[float]
+    price: float
+    penalty: float
+
+
 class _Range(BaseModel):
     """By step. One value stands for all steps, and no `high` for the same as `low`."""
 
@@ -84,8 +90,7 @@ class _Format2(_File):
     planned: _Outcomes | None
     values: _Values | None
     cuts: list[list[list[Table]]]  # by stage, step and goal: each plane's slopes and its constant
-    softness: list[float] | None
-    penalty: float
+    scales: _Scales | None
 
 
 class _Inflows(BaseModel):
@@ -113,6 +118,7 @@ def as_text(trained: Trained) -> str:
         trained.fitted,
         _Outcomes.model_fields,
     )
+    scales = trained.scales
     stored = {
         "format": FORMAT,
         "ddpjax": ddpjax.__version__,
@@ -136,8 +142,8 @@ def as_text(trained: Trained) -> str:
             ]
             for stage in trained.cuts
         ],
-        "softness": trained.softness,
-        "penalty": trained.penalty,
+        "scales": scales
+        and {"states": scales.states, "price": scales.price, "penalty": scales.penalty},
     }
     return as_json(_Format2.model_validate(plain(stored)).model_dump())
 
@@ -209,7 +215,7 @@ def _read_cuts(saved: list[list[Table]], steps: int, least_goals: int, n: int) -
     counts = _numbers(
         [list(map(len, step)) for step in saved], steps + 1, max(len(saved[0]), least_goals)
     )
-    cuts = Cuts.none(*counts.shape, n, int(counts.max()))
+    cuts = Cuts.none(steps + 1, counts.shape[1], n, int(counts.max()))
     cuts.counts[:] = counts
     for t, goal in zip(*counts.nonzero(), strict=True):
         count = cuts.counts[t, goal]
@@ -239,8 +245,12 @@ def _rebuild(saved: _Format2) -> Trained:
         else []
     )
     goals = len(saved.system["priorities"]) + 2
-    if saved.values is None and not saved.cuts:
-        raise ValueError("it has neither values nor cuts")
+    if (
+        (scales := saved.scales) is None
+        and (saved.cuts or saved.values is None)
+        or (scales and not saved.cuts)
+    ):
+        raise ValueError("it lacks its values, its cuts or their scales")
     return Trained(
         system=saved.system,
         numbers={key: _read_number(value, steps) for key, value in saved.numbers.items()},
@@ -255,14 +265,13 @@ def _rebuild(saved: _Format2) -> Trained:
             _numbers(process.mean, seasons.a_year, count),
             *_read_outcomes(process, seasons.a_year, 3, count),
         ),
-        planned=saved.planned and _read_outcomes(saved.planned, steps, 3, count),
-        fitted=saved.values and _read_values(saved.values, steps, n),
+        planned=_read_outcomes(saved.planned, steps, 3, count) if saved.planned else None,
+        fitted=_read_values(saved.values, steps, n) if saved.values else None,
         cuts=tuple(
             _read_cuts(one, steps, goals, width)
             for one, width in zip(saved.cuts, widths, strict=False)
         ),
-        softness=_numbers(saved.softness, steps + 1) if saved.cuts else None,
-        penalty=saved.penalty,
+        scales=Scales(_numbers(scales.states, n), scales.price, scales.penalty) if scales else None,
     )
 
 
@@ -305,6 +314,5 @@ def _migrate(stored: dict[str, Any]) -> Trained:
         values,
         (),
         None,
-        0.0,
         stored,
     )

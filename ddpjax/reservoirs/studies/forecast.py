@@ -11,7 +11,7 @@ from ..engine.operating import Known, Orders, Policy, Report
 from ..engine.planning import Planner
 from ..engine.traces import Traces, gather_traces
 from ..engine.trained import training
-from ..engine.trained.end_values import value_end
+from ..engine.trained.end_values import fit_end_value, value_end
 from ..engine.trained.matching import apply_policy
 from ..engine.trained.policy import Trained, TrainedPolicy
 from ..engine.trained.record import Record
@@ -95,7 +95,9 @@ class ForecastPolicy(Policy):
         )
         ahead = ahead.with_data(
             WaterLeft,
-            function=self.policy.trained.end_values.at(self.policy.rows[last] + 1),
+            function=fit_end_value(
+                self.policy.trained, self.policy.rows[last] + 1, river.state_bounds[:, last]
+            ),
             held=self.policy.recall(step, known)[0],
             least=np.nan_to_num(river.state_bounds[0, last], neginf=0),
             is_last=1.0 * (steps == last)[:, None],

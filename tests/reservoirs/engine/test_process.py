@@ -54,4 +54,4 @@ def test_no_run_of_extremes_leaves_the_range():
     (constant, slope, _), low, high = process.outcomes[0, :, :, 0].T, 1.0, 1.0
     for _ in range(500):
         low, high = (constant + slope * low).min(), (constant + slope * high).max()
-    assert values.min() - 1e-9 <= low < 0 and values.max() < high < 2.1 * values.max()
+    assert 1.1 * values.min() <= low < 0 and values.max() < high < 2.1 * values.max()

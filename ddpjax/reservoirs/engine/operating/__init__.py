@@ -48,7 +48,7 @@ class Operator:
             traces.inflow,
             traces.stack(river, Numbers.of),
         )
-        differs = tuple(axis == 0 for axis in jax.tree.structure(numbers).flatten_up_to(axes))
+        differs = tuple(jax.tree.leaves(jax.tree.map(lambda _, axis: axis == 0, numbers, axes)))
         take_steps = self._compile(
             differs, policy.is_schedule, policy.follows_rule, policy.is_complete
         )
@@ -89,7 +89,9 @@ class Operator:
             def follow(numbers: Numbers, *own: Any) -> Any:
                 return call_natively(stepper.take_steps, numbers, first, *own)[0]
 
-            axes = jax.tree.structure(numbers).unflatten([0 if own else None for own in differs])
+            axes = jax.tree.unflatten(
+                jax.tree.structure(numbers), [0 if own else None for own in differs]
+            )
             return jax.vmap(follow, (axes, 0, 0, 0))(numbers, *by_trace)
 
         return compiled_fully(take_steps)

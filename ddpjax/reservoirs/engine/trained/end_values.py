@@ -4,12 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from ....policies.value import ValueFunction, fit_value
 from ...system.parts.lake.water_left import EndValue
 from ...system.river import River
 from ...system.statement import Label
 from ..planning import Planner, plan
 from ..run import Run
 from .policy import Trained
+
+# Empirical, on Folsom's floods.
+_POINTS_A_STATE = 128
+_WALKED = 30  # steps of the process, after which its memory is drawn
+_STEEPEST = 10  # of the model's dearest prices
 
 
 def states_end_value(river: River) -> bool:
@@ -32,6 +38,30 @@ def with_final_values(river: River, values: np.ndarray) -> River:
     return river.restate(river.statement.change(dict(zip(labels, values.tolist(), strict=False))))
 
 
+def fit_end_value(trained: Trained, row: int, bounds: np.ndarray) -> ValueFunction:
+    """The policy's value before its step `row`, as a smooth function for a plan's solver.
+
+    Where limits or priorities need the water, it has a high price. `bounds` are those of the state.
+    """
+    if (scales := trained.scales) is None:
+        assert trained.fitted is not None
+        return trained.fitted.at(row)
+    n, year, random = bounds.shape[1], trained.seasons.a_year, np.random.default_rng(row)
+    low, high = np.where(np.isfinite(bounds), bounds, np.c_[[0, 1]] * scales.states[:n])
+    seasons = (trained.seasons.of_step[row - 1] + np.arange(1 - _WALKED, 1)) % year
+    count = _POINTS_A_STATE * len(scales.states)
+    *_, (_, held) = trained.process.walk(seasons, count, random)
+    points = np.c_[random.uniform(low, high, (count, n)), held]
+    slopes = trained.values.at(row).evaluate(points)[1]
+    earlier = trained.cuts[0].at(row).of_goal(len(trained.system["priorities"]))
+    if trained.fitted is not None and earlier.is_used.any():
+        needed, its_slopes = earlier.evaluate(points)
+        slopes = slopes + scales.penalty * its_slopes * (needed > 0)[:, None]
+    steepness = np.abs(slopes[:, :n]).max(1, keepdims=True) / (_STEEPEST * scales.price)
+    slopes = slopes / np.maximum(steepness, 1)
+    return fit_value(points, np.zeros(count), slopes, random, convex=trained.fitted is None)
+
+
 def value_end(river: River, trained: Trained, row: int, held: np.ndarray | None = None) -> River:
     """With the policy's value before its step `row`, in place of all that is stated of the end.
 
@@ -45,7 +75,7 @@ def value_end(river: River, trained: Trained, row: int, held: np.ndarray | None 
         ]
     )
     value = EndValue(
-        trained.end_values.at(row),
+        fit_end_value(trained, row, river.open_ended.state_bounds[:, -1]),
         process.memory.update,
         process.find_usual_memory(season) if held is None else held,
         is_inflow,

@@ -150,7 +150,7 @@ def describe_difference(
         for step in np.flatnonzero(
             ~np.isclose(own, nearest := np.clip(own, low, high), allowed, 0)
         ):
-            return f"is {own[step]:g} in {calendar.label(step)}, and was {nearest[step]:g}"
+            return f"is {own[step]:g} in {calendar.label(int(step))}, and was {nearest[step]:g}"
         return ""
     is_number = (
         isinstance(own, float | list)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....policies import ValueFunction, ValuePolicy
 from ....policies.batches import Batches
-from ....policies.cuts import Cuts, Envelope
+from ....policies.cuts import Cuts, Envelope, list_cuts_after
 from ....policies.risk import Risk
 from ....policies.structure import examine
 from ...system.river import River
@@ -19,17 +19,12 @@ from .problem import state_problem
 from .process import Process
 
 
-class Sum(NamedTuple):
-    """Of two value functions."""
+class Scales(NamedTuple):
+    """Of a policy that has cuts."""
 
-    first: Any
-    second: Any
-
-    def __call__(self, x: Any) -> Any:
-        return self.first(x) + self.second(x)
-
-    def at(self, step: Any) -> "Sum":
-        return Sum(self.first.at(step), self.second.at(step))
+    states: np.ndarray  # the size of each
+    price: float  # the dearest, for a unit of volume
+    penalty: float  # in the loss, for a unit of the goal before it
 
 
 class Trained(NamedTuple):
@@ -43,11 +38,10 @@ class Trained(NamedTuple):
     sees_inflow: bool
     risk: Risk
     process: Process
-    planned: tuple[np.ndarray, np.ndarray] | None  # as in `ValuePolicy`, like the next three
+    planned: tuple[np.ndarray, np.ndarray] | None  # as in `ValuePolicy`, like the next two
     fitted: ValueFunction | None
     cuts: tuple[Cuts, ...]
-    softness: np.ndarray | None
-    penalty: float = 0.0  # of the last goal before the loss, where that loss is fitted
+    scales: Scales | None
     format_1: dict[str, Any] | None = None  # the file, if it has that format
 
     @property
@@ -55,21 +49,7 @@ class Trained(NamedTuple):
         """Before each step, and after the last."""
         if self.fitted is not None:
             return self.fitted
-        return self.cuts[0].of_goal(1 + len(self.system["priorities"]), self.softness)
-
-    @property
-    def end_values(self) -> Any:
-        """The same, with a price on what the limits and priorities will need. Cuts include one."""
-        if self.fitted is None or not self.cuts:
-            return self.values
-        planes, is_used, softness = self.cuts[0].of_goal(
-            len(self.system["priorities"]), self.softness
-        )
-        with_level = np.insert(planes, 0, 0, -1), np.insert(is_used, 0, True, -1)
-        return Sum(
-            self.fitted,
-            Envelope(self.penalty * with_level[0], with_level[1], self.penalty * softness),
-        )
+        return self.cuts[0].of_goal(1 + len(self.system["priorities"]))
 
 
 @dataclasses.dataclass(eq=False)
@@ -113,18 +93,11 @@ class TrainedPolicy(Policy):
     def solve_step(self, t: int, states: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """From states with their memory, and each series' value now. NaN where the solve fails."""
         trained, batches, row = self.trained, self._batches, self.rows[t]
-        noise, cuts = np.stack([seen, 0 * seen, 0 * seen], 1), ()
+        noise, cuts = np.stack([seen, 0 * seen, 0 * seen], 1), list_cuts_after(trained.cuts, row)
         if batches.structure is not None:
-            stored = (
-                *(one.at(row) for one in trained.cuts[1:]),
-                *(one.at(row + 1) for one in trained.cuts[:1]),
-            )
-            goals = (
-                np.minimum(np.arange(batches.structure.goals), len(trained.cuts[0].counts[0]) - 1)
-                if stored
-                else ()
-            )
-            cuts = tuple(one.at(goals) for one in stored)
+            # This river may have one more goal, for a bound, which no decision looks at.
+            goals = np.minimum(np.arange(batches.structure.goals), len(cuts[0].counts) - 1)
+            cuts = tuple(one.at(goals) for one in cuts)
         if trained.fitted is None:
             controls, success = batches.decide_by_cuts(states, t, noise, cuts)
         else:

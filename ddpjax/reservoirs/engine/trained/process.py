@@ -1,6 +1,6 @@
 """A seasonal random process for the uncertain series, fitted to their records.
 
-    value = noise × (a + b × the previous value + c × the mean of the last few years)
+    value = noise × (a + b × the previous value + c × a mean of the recent values)
 
 a, b and c are fitted for each season and series. The noise is the record's own, drawn for all
 series together, which keeps its skew and the correlation between them. Where a series is often
@@ -11,6 +11,7 @@ would grow without limit, so their lines are tilted until no value passes twice 
 on record.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,17 +20,19 @@ from ....policies.noise import reduce_step, stack_steps
 from ...system.statement import Label
 from .record import Record
 
-_MOST_OUTCOMES = 32  # of a season; training takes time in proportion
+_MOST_WHOLE = 64  # samples of a season, which are all outcomes; training takes time in proportion
+_OUTCOMES = 32  # that stand for more samples
 _LEAST_PERSISTENCE = 0.1  # a correlation that matters, if it is also three standard errors
 _MOST_CARRIED = 0.95  # of a season's mean, by the steps before: the rest keeps the flow above 0
 _OFTEN_NEGATIVE = 0.1
+_GAUGE_ERRORS = 0.001  # negative flows that are rarer count as 0, or a run of them must be survived
 _LEAST_LEVEL = 0.05  # of the season's mean: a smaller divisor would make a huge factor
 _TILTS = 8  # rounds of making up for the slope that is lost
-_MEMORY_YEARS = 1  # in which a value's weight in the mean of the last years falls by e
+# A value's weight in the recent mean falls by e in a year, or in this share of a shorter horizon,
+# but in no fewer steps than this. Empirical, on Folsom's floods.
+_MEMORY_SHARE, _LEAST_MEMORY_STEPS = 1 / 3, 12
 _LEAST_YEARS, _LEAST_EVIDENCE = 20, 3.5  # of record, and in standard errors, for that mean to count
-_LEAST_MEMORY = (
-    0.2  # and of that evidence in one year, since a long record shows what hardly matters
-)
+_LEAST_MEMORY = 0.2  # and in those of one year, since a long record shows what hardly matters
 _BEYOND_RECORD = 2.0  # the most that a value can be, over the record's largest
 
 
@@ -65,16 +68,20 @@ class Process(NamedTuple):
 
     def draw(self, seasons: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
         """(count, steps, series), after usual years."""
-        (previous, recent, *_), drawn = self.memory, []
+        return np.stack([values for values, _ in self.walk(seasons, count, random)], 1)
+
+    def walk(
+        self, seasons: np.ndarray, count: int, random: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each step's values, and the memory after it."""
+        previous, recent, *_ = self.memory
         held = np.tile(self.find_usual_memory(seasons[0]), (count, 1))
         for season in seasons:
             places = np.searchsorted(self.chances[season].cumsum()[:-1], random.uniform(size=count))
             values, on_previous, on_recent = self.outcomes[season, places].swapaxes(0, 1)
             values[:, previous] += on_previous[:, previous] * held[:, : len(previous)]
             values[:, recent] += on_recent[:, recent] * held[:, len(previous) :]
-            held = self.remember(held, values)
-            drawn.append(values)
-        return np.stack(drawn, 1)
+            yield values, (held := self.remember(held, values))
 
 
 def _average_seasons(mean: np.ndarray, share: float) -> np.ndarray:
@@ -83,13 +90,13 @@ def _average_seasons(mean: np.ndarray, share: float) -> np.ndarray:
     return weights @ mean / weights[0].sum()
 
 
-def fit_process(record: Record) -> Process:
+def fit_process(record: Record, horizon: float = np.inf) -> Process:
     known, stated, (year, seasons) = record.is_known, record.describe(), record.seasons
     is_factor = (record.values[known] < 0).mean(0) < _OFTEN_NEGATIVE
-    # A factor scales what lies above the lowest value, which may be a little below 0.
-    floor = np.minimum(record.values[known].min(0), 0) * is_factor
-    values, mean = record.values - floor, stated["mean"] - floor
-    share = 1 - np.exp(-1 / (_MEMORY_YEARS * year))
+    lowest = np.quantile(record.values[known], _GAUGE_ERRORS, 0, method="lower")
+    values = np.maximum(record.values, np.where(is_factor, np.minimum(lowest, 0), -np.inf))
+    mean = stated["mean"]
+    share = 1 - np.exp(-1 / min(year, max(_MEMORY_SHARE * horizon, _LEAST_MEMORY_STEPS)))
     usual = np.roll(np.stack([mean, _average_seasons(mean, share)], 1), 1, 0)
     past = _list_past(values - mean[seasons], share)
 
@@ -106,9 +113,9 @@ def fit_process(record: Record) -> Process:
     lines, chances = stack_steps(each)
     most = np.where(is_factor, _BEYOND_RECORD * values[known].max(0), np.inf)
     _keep_below(lines, chances, usual, most, share)
-    lines[:, :, 0] += floor - (lines[:, :, 1:] * (usual + floor)[:, None]).sum(2)
+    lines[:, :, 0] -= (lines[:, :, 1:] * usual[:, None]).sum(2)
     memory = Memory(np.flatnonzero(persists), np.flatnonzero(lasts), float(share))
-    return Process(record.labels, memory, stated["mean"], lines, chances)
+    return Process(record.labels, memory, mean, lines, chances)
 
 
 def _list_past(anomalies: np.ndarray, share: float) -> np.ndarray:
@@ -164,12 +171,16 @@ def _fit_season(
         slopes *= np.where(is_factor, np.minimum(_MOST_CARRIED * mean, carried) / carried, 1)
         expected = mean + (slopes * past).sum(1)
         level = np.where(is_factor, np.maximum(expected, _LEAST_LEVEL * mean), 1)
-    noise = np.where(is_factor, values / level, values - expected)
+    # A negative net flow stays as small as it was, whatever flow it follows.
+    noise = np.where(
+        is_factor, values / np.where(is_factor & (values < 0), mean, level), values - expected
+    )
     noise /= np.where(is_factor, noise.mean(0), 1)
-    noise, chances = reduce_step(noise, np.full(len(noise), 1 / len(noise)), _MOST_OUTCOMES)
+    count = _MOST_WHOLE if len(np.unique(noise, axis=0)) <= _MOST_WHOLE else _OUTCOMES
+    noise, chances = reduce_step(noise, np.full(len(noise), 1 / len(noise)), count)
     factor = np.where(is_factor, noise, 1)
     middle = factor * mean + noise * ~is_factor
-    return np.concatenate([middle[:, None], factor[:, None] * slopes], 1), chances
+    return np.concatenate([middle[:, None], np.maximum(factor, 0)[:, None] * slopes], 1), chances
 
 
 def _keep_below(
@@ -178,7 +189,7 @@ def _keep_below(
     """Tilts each line about its value after `usual` years, which its first entry holds.
 
     The steepest are flattened, and the others made steeper so that the mean slope stays, as far as
-    that keeps them above 0.
+    that keeps them above 0, or after a negative value above the lowest.
     """
     middle, slopes = np.minimum(lines[:, :, 0], most), lines[:, :, 1:].copy()
     highest, lines[:, :, 0] = usual[0].copy(), middle
@@ -187,11 +198,13 @@ def _keep_below(
         return np.divide(room, change, np.full_like(change, np.inf), where=change > 0)
 
     # The wettest path there can be, for long enough that its recent mean has settled.
-    years = 10 * _MEMORY_YEARS if slopes[:, :, 1].any() else 3
+    years = 10 if slopes[:, :, 1].any() else 3
     for season in np.tile(np.arange(len(lines)), years):
         rise = (slopes[season] * np.maximum(highest - usual[season], 0)).sum(1)
-        fall = (slopes[season] * usual[season]).sum(1) * np.isfinite(most)
-        limit = np.minimum(divide(most - middle[season], rise), divide(middle[season], fall))
+        limit = divide(most - middle[season], rise)
+        for floor in (0, np.minimum(middle.min((0, 1)), 0)):
+            fall = (slopes[season] * (usual[season] - floor)).sum(1) * np.isfinite(most)
+            limit = np.minimum(limit, divide(middle[season] - floor, fall))
         weights, factor = chances[season, :, None] * slopes[season].sum(1), np.ones(len(most))
         for _ in range(_TILTS):
             kept = (weights * np.minimum(factor, limit)).sum(0)

@@ -13,7 +13,7 @@ from ...system.river import River
 from ...system.seasons import Seasons
 from ..operating import Report
 from . import matching
-from .policy import Trained, TrainedPolicy
+from .policy import Scales, Trained, TrainedPolicy
 from .problem import state_problem
 from .process import fit_process
 from .record import Record
@@ -79,7 +79,7 @@ def train(whole: River, record: Record, settings: Training, report: Report) -> O
             raise ModelError(f"a periodic policy needs a model of a year: {year} steps.")
         river, rows = whole.open_ended.cut(0, year), in_year
         seasons = seasons._replace(of_step=(seasons.of_step[0] + np.arange(year)) % year)
-    process = fit_process(record)
+    process = fit_process(record, np.inf if periodic else whole.steps)
     noisy = state_problem(
         river, process, seasons.of_step, settings.sees_inflow, periodic, settings.risk
     )
@@ -110,7 +110,10 @@ def train(whole: River, record: Record, settings: Training, report: Report) -> O
     assert found is not None
     if failures > _FEW_FAILURES * solves:
         said.append(f"{failures:,} of {solves:,} solves failed in training, and were left out.")
-    known = found.structure
+    scales = None
+    if (known := found.structure) is not None:
+        penalty = known.weights[known.loss_goal, known.loss_goal - 1]
+        scales = Scales(known.state_size, known.price, penalty)
     trained = Trained(
         matching.describe_system(whole),
         matching.store_numbers(numbers, rows),
@@ -123,8 +126,7 @@ def train(whole: River, record: Record, settings: Training, report: Report) -> O
         found.planned,
         found.fitted,
         found.cuts,
-        found.softness,
-        0.0 if known is None else float(known.weights[known.loss_goal, known.loss_goal - 1]),
+        scales,
     )
     usable = TrainedPolicy(whole, trained, rows, None if periodic else batches)
     return Outcome(usable, latest[0], said, batches is None)

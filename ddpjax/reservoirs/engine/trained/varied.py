@@ -71,10 +71,10 @@ def find_slopes(river: River, labels: Sequence[Label], reach: np.ndarray) -> tup
     )
     at, above, between = reach[0] + width * shares
     base, found = with_series(river, labels, at), []
-    before, structure = jax.tree.flatten(Numbers.of(base))
+    before = jax.tree.leaves(Numbers.of(base))
     for i, label in enumerate(labels):
         probe = with_series(river, labels, np.where(np.arange(len(labels)) == i, above, at))
-        after = structure.flatten_up_to(Numbers.of(probe))
+        after = jax.tree.leaves(Numbers.of(probe))
         moved = [
             j for j, pair in enumerate(zip(before, after, strict=True)) if not np.array_equal(*pair)
         ]
