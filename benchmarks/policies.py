@@ -3,6 +3,8 @@
 python -m benchmarks.policies [cascade] [brazil] [winters]
 """
 
+import importlib.util
+import os
 import shutil
 import sys
 import tempfile
@@ -15,7 +17,7 @@ import numpy as np
 
 from ddpjax import reservoirs
 
-from . import sddp
+from . import sddp_peer
 from .plants import DATA
 from .reference import ROOT
 from .timing import jitted_solve
@@ -114,29 +116,36 @@ def cascade(traces=100):
         )
 
 
-def brazil(count=3000, seconds=300):
+def _count_cpu_seconds():
+    """With those of the C compiler."""
+    return sum(os.times()[:4])
+
+
+def brazil(count=3000, compared=500):
+    """Novomodelo gets as much CPU time to train, and the first traces, as it scores slowly."""
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "data").symlink_to(DATA.parent)
         model = reservoirs.load(shutil.copy(ROOT / "examples" / "records" / "brazil.toml", folder))
-    random, started = np.random.default_rng(1), time.perf_counter()
-    record, traces = (
-        sddp.draw_inflows(random, 1, 12_012)[0, 12:],
-        sddp.draw_inflows(random, count, 120),
-    )
+    random = np.random.default_rng(1)
+    record = sddp_peer.draw_inflows(random, 1, 12_012)[0, 12:]
+    traces = sddp_peer.draw_inflows(random, count, sddp_peer.STEPS)
+    started, used = time.perf_counter(), _count_cpu_seconds()
     policy = model.train_policy(dict(zip(model.names, record.T, strict=True)), sees_inflow=True)
-    trained, given = (
-        time.perf_counter(),
-        dict(zip(model.names, traces.transpose(2, 0, 1), strict=True)),
-    )
-    ours = -model.simulate_policy(policy, given).benefits
+    trained, used = time.perf_counter(), _count_cpu_seconds() - used
+    given = dict(zip(model.names, traces.transpose(2, 0, 1), strict=True))
+    ours, summary = -model.simulate_policy(policy, given).benefits, policy.summary()
     print(
-        f"ddpjax: {_with_error(ours)}; {trained - started:.0f} s to train, "
-        f"{time.perf_counter() - trained:.0f} s to score."
+        f"ddpjax: {_with_error(ours)}; {trained - started:.0f} s to train ({used:.0f} s of CPU), "
+        f"{time.perf_counter() - trained:.0f} s to score. On its own process it costs "
+        f"{-summary['expected_benefit']:.5g}, with a bound of {-summary['bound']:.5g}.",
+        flush=True,
     )
-    theirs, training = sddp.score(traces, seconds)
-    print(
-        f"SDDP: {_with_error(theirs)}; {training}. Ours less theirs: {_with_error(ours - theirs)}."
-    )
+    if compared and importlib.util.find_spec("novomodelo"):
+        theirs, iterations = sddp_peer.score(record, traces[:compared], used)
+        print(
+            f"Novomodelo, after {iterations} iterations: {_with_error(theirs)}. "
+            f"Ours less theirs: {_with_error(ours[:compared] - theirs)}."
+        )
 
 
 def winters():

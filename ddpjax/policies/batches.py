@@ -109,7 +109,7 @@ class Batches:
             def solve_one(x: Any, seen: Any) -> Decision:
                 own = (seen[None], None) if planned is None else (planned[0][t], planned[1][t])
                 known = self.structure if cuts else None
-                return TreeStep(noisy, known, t, *own, after, cuts).decide(x)
+                return TreeStep(noisy, known, t, own[0], own[1], after, cuts).decide(x)
 
             return jax.vmap(solve_one)(states, noise)
 

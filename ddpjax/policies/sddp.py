@@ -23,10 +23,12 @@ from .trainer import NoFeasibleStep, Trainer
 class CutSettings(NamedTuple):
     """Empirical, on small lakes, Folsom's floods and Brazil's system."""
 
-    solves_an_effort: int = 4
+    solves_an_effort: int = 16
     least_points: int = 512  # for each step, in all passes
     first_paths: int = 64
-    paths: int = 16  # in each later pass, until a last one with half of the points
+    paths: int = 16  # in each of the small passes, which find where the paths go
+    small_passes: int = 12
+    growth: int = 6  # of the later ones. A pass with few points loses a little at every step.
     more_passes: int = 40  # the most that the limits may get beyond those
     others: int = 16  # one path in this many meets only extremes, and one point lies anywhere
     leaning: int = 6  # paths that lean to one side, for each that meets only extremes
@@ -108,13 +110,18 @@ class CutTrainer(Trainer):
 
     def _list_passes(self) -> list[tuple[int, bool]]:
         """The paths of each, and whether it is run only while the limits are unsettled."""
-        count, last = (self.points // 2 - CUTS.first_paths) // CUTS.paths, [self.points // 2]
-        if self.noisy.periodic:
+        count = (self.points // 2 - CUTS.first_paths) // CUTS.paths
+        if not self.noisy.periodic:
+            count = min(count, CUTS.small_passes)
+            last = [self.points - CUTS.first_paths - count * CUTS.paths]
+            while (smaller := last[0] // (1 + CUTS.growth)) > CUTS.first_paths:
+                last[:1] = smaller, last[0] - smaller
+        else:
             share, last = self.discounts[-1] ** self.steps, [CUTS.last_paths] * 2
             count = max(count, CUTS.most_step_passes // self.steps)
             count = min(count, CUTS.undiscounted_passes) if share > 0.99 else count
         planned = [(paths, False) for paths in (CUTS.first_paths, *[CUTS.paths] * count, *last)]
-        return planned + [(CUTS.paths, True)] * min(count, CUTS.more_passes)
+        return planned + [(CUTS.paths, True)] * min(self.points // CUTS.paths, CUTS.more_passes)
 
     def _run_pass(self, count: int, exploring: float) -> np.ndarray:
         """Returns no less than the gap of each goal: how much its values rose along the paths."""
