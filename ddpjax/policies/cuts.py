@@ -2,12 +2,28 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .value import ValueFunction
+
 BLOCK = 64  # planes that are evaluated together
 _NEW = 1e-10  # of a goal's size, by which a cut must raise the value at its own point
+
+
+class Smooth(NamedTuple):
+    """A convex fit, which a linear program knows by its tangents at the points of a fine grid."""
+
+    function: ValueFunction
+    spacing: Any  # of the grid, by state; 0 where there is no fit
+
+    def find_tangent(self, x: Array) -> Array:
+        centre = self.function.centre
+        near = centre + self.spacing * jnp.round((x - centre) / self.spacing)
+        value, slope = jax.value_and_grad(self.function.__call__)(near)
+        return jnp.append(slope, value - (slope * near).sum())
 
 
 class Cuts(NamedTuple):
@@ -15,6 +31,7 @@ class Cuts(NamedTuple):
 
     planes: Any  # (goals, n + 1, capacity): the slopes, and then the value at 0
     counts: Any  # (goals,): of the planes that are in use. With none, the value is 0.
+    smooth: Smooth | None = None  # stands in for the planes of the last goal, in decisions
 
     @classmethod
     def none(cls, steps: int, goals: int, n: int, capacity: int = BLOCK) -> "Cuts":
@@ -22,7 +39,7 @@ class Cuts(NamedTuple):
         return cls(np.zeros((steps, goals, n + 1, capacity)), np.zeros((steps, goals), np.int32))
 
     def at(self, step: Any) -> "Cuts":
-        return Cuts(self.planes[step], self.counts[step])
+        return jax.tree.map(lambda part: part[step], self)
 
     def copy_used(self) -> "Cuts":
         """Of all steps, with no more room than the largest set needs."""
@@ -37,6 +54,14 @@ class Cuts(NamedTuple):
 
     def find_highest(self, goal: Any, x: Array) -> tuple[Array, Array]:
         """The value at x, and its plane."""
+        if (smooth := self.smooth) is None:
+            plane = self._find_plane(goal, x)
+        else:
+            is_smooth = (goal == len(self.counts) - 1) & smooth.spacing.all()
+            plane = lax.cond(is_smooth, smooth.find_tangent, lambda x: self._find_plane(goal, x), x)
+        return plane @ jnp.append(x, 1), plane
+
+    def _find_plane(self, goal: Any, x: Array) -> Array:
         planes, count, x = self.planes, self.counts[goal], jnp.append(x, 1)
 
         def compare(block: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -48,8 +73,7 @@ class Cuts(NamedTuple):
         places = jnp.arange(BLOCK, dtype=jnp.int32)
         first = jnp.full(BLOCK, -jnp.inf, x.dtype), 0 * places
         values, starts = lax.fori_loop(0, (count + BLOCK - 1) // BLOCK, compare, first)
-        plane = (count > 0) * planes[goal, :, starts[best := values.argmax()] + best]
-        return plane @ x, plane
+        return (count > 0) * planes[goal, :, starts[best := values.argmax()] + best]
 
     def of_goal(self, goal: int) -> "Envelope":
         places = np.arange(self.planes.shape[-1]).reshape(*[1] * (self.counts.ndim - 1), -1)

@@ -4,8 +4,6 @@ import warnings
 
 import numpy as np
 
-_LOST_VARIANCE = 0.05  # the most, as a share, that clustering may take from any entry
-
 
 def standardise(samples: np.ndarray) -> np.ndarray:
     flat = samples.reshape(len(samples), -1)
@@ -56,7 +54,7 @@ def reduce_step(
     means = members @ own / (shares := members.sum(1))[:, None]
     inner, mean = slice(len(extremes), None), chances @ own
     middle = np.average(means[inner], 0, shares[inner])
-    lacking = (1 - _LOST_VARIANCE) * chances @ (own - mean) ** 2 - shares @ (means - mean) ** 2
+    lacking = chances @ (own - mean) ** 2 - shares @ (means - mean) ** 2
     spread = np.maximum(shares[inner] @ (means[inner] - middle) ** 2, np.finfo(float).tiny)
     means[inner] += (means[inner] - middle) * (
         np.sqrt(1 + np.clip(lacking, 0, spread) / spread) - 1

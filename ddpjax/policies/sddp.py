@@ -23,7 +23,7 @@ from .trainer import NoFeasibleStep, Trainer
 class CutSettings(NamedTuple):
     """Empirical, on small lakes, Folsom's floods and Brazil's system."""
 
-    solves_an_effort: int = 16
+    solves_an_effort: int = 12
     least_points: int = 512  # for each step, in all passes
     first_paths: int = 64
     paths: int = 16  # in each of the small passes, which find where the paths go
@@ -136,7 +136,7 @@ class CutTrainer(Trainer):
             gaps = np.r_[rises[0].max(), own[1:]] + self.discounts * gaps
             self._tell(step=t)
         if self.noisy.periodic:
-            for part in self.cuts[0]:
+            for part in (self.cuts[0].planes, self.cuts[0].counts):
                 part[-1] = part[0]
             gaps /= 1 - self.discounts**self.steps
         return gaps
@@ -251,7 +251,7 @@ class CutTrainer(Trainer):
         return self.noisy.risk if goal == self.known.loss_goal else Risk()
 
     def _find_start_values(self) -> np.ndarray:
-        planes, counts = self.cuts[0].at(0)
+        planes, counts, _ = self.cuts[0].at(0)
         values = np.append(self.starts[0], 1) @ planes
         found = np.array(
             [own[:count].max() if count else 0 for own, count in zip(values, counts, strict=True)]

@@ -2,17 +2,18 @@
 
 With many states, the cuts' errors add up over the steps, most of all in the rare and costly states,
 and so the policy keeps too little in reserve. A fit to the slopes errs to both sides alike. So each
-function is fitted, as a convex one, and the tangents of that fit take the place of its cuts. They
-bound nothing, and are kept only if they do better on the same paths.
+function is fitted, as a convex one, and decisions take the tangents of that fit in place of its
+cuts. The fits bound nothing, and are kept only if they do better on the same paths.
 """
 
 import dataclasses
 import time
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from .cuts import Cuts, list_cuts_after
+from .cuts import Cuts, Smooth, list_cuts_after
 from .noise import draw_balanced
 from .policy import ValuePolicy
 from .sddp import CutTrainer
@@ -24,17 +25,16 @@ class SmoothingSettings(NamedTuple):
 
     least_states: int = 4  # with fewer, the cuts are close enough
     most_states: int = 24  # with their early controls; a fit takes time as their cube
-    shares: tuple[float, ...] = (1 / 20, 1 / 16, 1 / 8)  # of the effort, as points of each pass
+    shares: tuple[float, ...] = (1 / 20, 1 / 10)  # of the effort, as points of each pass
     draws: int = 16  # of the noise, for each point
     paths: int = 512
-    tangents: int = 1024
+    spacing: float = 0.1  # of the tangents, in standard deviations of the points
     exploring: float = 0.125  # the share of points that lie anywhere within the bounds
     jitter: float = 0.15  # of the others, in standard deviations of the paths
     inside: float = 1e-3  # of a state's size: at a bound, the slope may not be unique
 
 
 SMOOTHING = SmoothingSettings()
-_ROUNDING = 1e-6  # of the steepest slope
 
 
 class SmoothingTrainer(CutTrainer):
@@ -51,15 +51,11 @@ class SmoothingTrainer(CutTrainer):
             return policy
         seed = int(self.random.integers(2**32))
         before = self._score(seed)
-        self.cuts = tuple(one.with_room(SMOOTHING.tangents) for one in self.cuts)
+        self.cuts = tuple(map(_add_blank_fits, policy.cuts))
         for share in (share for share in SMOOTHING.shares if time.monotonic() <= deadline):
             self._smooth(max(int(share * effort), 8 * self.n))
         if self._score(seed) < before:
-            self._finish_pass(
-                policy := dataclasses.replace(
-                    policy, cuts=tuple(one.copy_used() for one in self.cuts)
-                )
-            )
+            self._finish_pass(policy := dataclasses.replace(policy, cuts=self.cuts))
         return policy
 
     def _score(self, seed: int) -> float:
@@ -71,10 +67,10 @@ class SmoothingTrainer(CutTrainer):
         for t in reversed(range(self.steps)):
             for place in reversed(range(len(self.cuts))):
                 visited = paths.midway if place else paths.states
-                fits[place] = self._replace_cuts(place, t, visited, count, fits[place])
+                fits[place] = self._fit_step(place, t, visited, count, fits[place])
             self._tell(step=t)
 
-    def _replace_cuts(
+    def _fit_step(
         self, place: int, t: int, visited: np.ndarray, count: int, like: ValueFunction | None
     ) -> ValueFunction | None:
         """Of `self.cuts[place]`. Where limits must break, their own cuts keep the policy away."""
@@ -103,9 +99,10 @@ class SmoothingTrainer(CutTrainer):
         fitted = fit_value(
             points[sound], values.mean((1, 2)), slopes.mean(1), self.random, like, convex=True
         )
-        _write_tangents(
-            self.cuts[place], t, fitted, self._scatter(visited, t, SMOOTHING.tangents), slopes
-        )
+        spacing = SMOOTHING.spacing * np.where(points.std(0) > 0, points.std(0), 1)
+        stored, new = map(jax.tree.leaves, (self.cuts[place].smooth, Smooth(fitted, spacing)))
+        for every, own in zip(stored, new, strict=True):
+            every[t] = own
         return fitted
 
     def _scatter(self, visited: np.ndarray, t: int, count: int) -> np.ndarray:
@@ -122,16 +119,7 @@ class SmoothingTrainer(CutTrainer):
         return np.clip(points, low + margin, high - margin)
 
 
-def _write_tangents(
-    cuts: Cuts, t: int, fitted: ValueFunction, points: np.ndarray, seen: np.ndarray
-) -> None:
-    """Where the slopes that were `seen` all have one sign, so do these. They stay below the fit."""
-    values, slopes = fitted.evaluate(points)
-    least, most = seen.min((0, 1)), seen.max((0, 1))
-    slight = _ROUNDING * np.maximum(most, -least)
-    kept = np.clip(
-        slopes, np.where(least >= -slight, 0, -np.inf), np.where(most <= slight, 0, np.inf)
-    )
-    farthest = np.where(kept < slopes, points.min(0), points.max(0))
-    constants = values + ((slopes - kept) * farthest - slopes * points).sum(1)
-    cuts.planes[t, 1, :, : len(points)], cuts.counts[t, 1] = np.c_[kept, constants].T, len(points)
+def _add_blank_fits(cuts: Cuts) -> Cuts:
+    steps, _, width, _ = cuts.planes.shape
+    blank = Smooth(ValueFunction.zero(width - 1), np.zeros(width - 1))
+    return cuts._replace(smooth=jax.tree.map(lambda one: np.stack([one] * steps), blank))

@@ -73,7 +73,7 @@ def train_policy(
             each is made least before the next is considered, and the loss comes last.
         risk_aversion: from 0 to 1, the weight of a step's worst outcomes (CVaR) against the mean.
         tail: the share of outcomes that count as the worst.
-        effort: for each step, the solves of a fit's last pass, or a quarter of what the cuts
+        effort: for each step, the solves of a fit's last pass, or a twelfth of what the cuts
             may take. By default 512 for each state, from 1,024 to 4,096.
         seed: of all that is drawn.
         time_limit: in seconds. Passes shrink or are left out, but the first is always finished.

@@ -14,7 +14,7 @@ from pydantic import BaseModel, ValidationError
 import ddpjax
 
 from ...policies import ValueFunction
-from ...policies.cuts import Cuts
+from ...policies.cuts import Cuts, Smooth
 from ...policies.risk import Risk
 from ...tables.cells.files import read_bytes
 from ...tables.errors import ModelError
@@ -44,6 +44,11 @@ class _Values(BaseModel):
     normals: list[Table]
     offsets: Table
     weights: Table
+
+
+class _Smooth(BaseModel):
+    values: _Values
+    spacing: Table
 
 
 class _Outcomes(BaseModel):
@@ -90,6 +95,7 @@ class _Format2(_File):
     planned: _Outcomes | None
     values: _Values | None
     cuts: list[list[list[Table]]]  # by stage, step and goal: each plane's slopes and its constant
+    smooth: list[_Smooth]  # for every stage, or for none
     scales: _Scales | None
 
 
@@ -134,18 +140,28 @@ def as_text(trained: Trained) -> str:
         | {"series": [[label.key, label.owner] for label in labels], "mean": mean}
         | {"previous": memory.previous, "recent": memory.recent, "share": memory.share},
         "planned": trained.planned and dict(zip(names, trained.planned, strict=True)),
-        "values": fitted and dict(zip(_Values.model_fields, fitted, strict=True)),
-        "cuts": [
-            [
-                [own[:, :count].T for own, count in zip(*step, strict=True)]
-                for step in zip(*stage, strict=True)
-            ]
-            for stage in trained.cuts
+        "values": fitted and _write_values(fitted),
+        "cuts": list(map(_write_cuts, trained.cuts)),
+        "smooth": [
+            {"values": _write_values(one.smooth.function), "spacing": one.smooth.spacing}
+            for one in trained.cuts
+            if one.smooth
         ],
         "scales": scales
         and {"states": scales.states, "price": scales.price, "penalty": scales.penalty},
     }
     return as_json(_Format2.model_validate(plain(stored)).model_dump())
+
+
+def _write_values(values: ValueFunction) -> dict[str, np.ndarray]:
+    return dict(zip(_Values.model_fields, values, strict=True))
+
+
+def _write_cuts(cuts: Cuts) -> list[list[np.ndarray]]:
+    return [
+        [own[:, :count].T for own, count in zip(planes, counts, strict=True)]
+        for planes, counts in zip(cuts.planes, cuts.counts, strict=True)
+    ]
 
 
 def _write_number(value: Any) -> Any:
@@ -211,7 +227,9 @@ def _read_values(values: _Values, steps: int, n: int) -> ValueFunction:
     return ValueFunction(**{key: _numbers(own, steps + 1, *shape) for (key, own), shape in pairs})
 
 
-def _read_cuts(saved: list[list[Table]], steps: int, least_goals: int, n: int) -> Cuts:
+def _read_cuts(
+    saved: list[list[Table]], smooth: _Smooth | None, steps: int, least_goals: int, n: int
+) -> Cuts:
     counts = _numbers(
         [list(map(len, step)) for step in saved], steps + 1, max(len(saved[0]), least_goals)
     )
@@ -220,7 +238,10 @@ def _read_cuts(saved: list[list[Table]], steps: int, least_goals: int, n: int) -
     for t, goal in zip(*counts.nonzero(), strict=True):
         count = cuts.counts[t, goal]
         cuts.planes[t, goal, :, :count] = _numbers(saved[t][goal], count, n + 1).T
-    return cuts
+    if smooth is None:
+        return cuts
+    spacing = _numbers(smooth.spacing, steps + 1, n)
+    return cuts._replace(smooth=Smooth(_read_values(smooth.values, steps, n), spacing))
 
 
 def _read_number(value: Any, steps: int) -> Any:
@@ -268,8 +289,8 @@ def _rebuild(saved: _Format2) -> Trained:
         planned=_read_outcomes(saved.planned, steps, 3, count) if saved.planned else None,
         fitted=_read_values(saved.values, steps, n) if saved.values else None,
         cuts=tuple(
-            _read_cuts(one, steps, goals, width)
-            for one, width in zip(saved.cuts, widths, strict=False)
+            _read_cuts(one, saved.smooth[i] if saved.smooth else None, steps, goals, widths[i])
+            for i, one in enumerate(saved.cuts)
         ),
         scales=Scales(_numbers(scales.states, n), scales.price, scales.penalty) if scales else None,
     )

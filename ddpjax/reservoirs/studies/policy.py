@@ -17,7 +17,7 @@ from ..system.seasons import Seasons
 from .policy_tables import Curves, tabulate
 
 _SCORED = 500  # traces, or as many as make this many steps
-_SCORED_STEPS = 30_000
+_SCORED_STEPS = 60_000
 _FORESEEN = 30  # of those, that are also solved with perfect foresight
 _DESCRIBED = 100  # records that are drawn, to compare with the true one
 _DESCRIBED_STEPS = 20_000  # the most of each

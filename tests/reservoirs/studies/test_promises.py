@@ -215,3 +215,33 @@ def test_an_uncertain_price_and_demand_come_with_the_inflow(model, tmp_path, cap
     assert other.simulate_policy(policy, other_model=True).success
     later = reservoirs.load(tmp_path, {"time.start": "2028-01-01", "lake.storage.initial": 3})
     assert later.simulate_policy(policy).success
+
+
+def test_many_lakes_are_smoothed_and_a_saved_policy_decides_alike(model, tmp_path):
+    """Six lakes feed one bus, whose costs rise in steps. Little effort leaves the cuts a gap."""
+    names, random = [f"lake{i}" for i in range(6)], np.random.default_rng(0)
+    text = 'time = { start = 2025-01-01, step = "month", steps = 24 }\n'
+    for i, name in enumerate(names):
+        text += f"""[[reservoir]]
+name = "{name}"
+inflow = 3
+storage = {{ initial = 5, max = {6 + 2 * i}, final_value = 0 }}
+release.max = 5
+spill = true
+hydropower = {{ energy_per_volume = 1, bus = "grid" }}
+"""
+    text += '[[bus]]\nname = "grid"\nload = 24\n'
+    text += "".join(f"[[bus.plant]]\nmax = 3\ncost = {2**k}\n" for k in range(8))
+    lakes = model(text)
+    drawn = random.lognormal(1, 0.5, (1, 600)) * random.lognormal(0, 0.4, (6, 600))
+    policy = lakes.train_policy(dict(zip(names, drawn, strict=True)), sees_inflow=True, effort=512)
+    assert policy.trained.cuts[0].smooth is not None
+    assert policy.expected_benefit < policy.bound < 0.8 * policy.expected_benefit
+    policy.save(tmp_path / "saved")
+    traces = dict(zip(names, drawn.reshape(6, -1, 24), strict=True))
+    own, loaded = (
+        lakes.simulate_policy(one, traces)
+        for one in (policy, reservoirs.load_policy(tmp_path / "saved"))
+    )
+    assert own.success
+    np.testing.assert_allclose(loaded.benefits, own.benefits, rtol=1e-9)

@@ -97,7 +97,7 @@ class TrainedPolicy(Policy):
         if batches.structure is not None:
             # This river may have one more goal, for a bound, which no decision looks at.
             goals = np.minimum(np.arange(batches.structure.goals), len(cuts[0].counts) - 1)
-            cuts = tuple(one.at(goals) for one in cuts)
+            cuts = tuple(Cuts(one.planes[goals], one.counts[goals], one.smooth) for one in cuts)
         if trained.fitted is None:
             controls, success = batches.decide_by_cuts(states, t, noise, cuts)
         else:

@@ -23,7 +23,7 @@ from .record import Record
 _MOST_WHOLE = 64  # samples of a season, which are all outcomes; training takes time in proportion
 _OUTCOMES = 32  # that stand for more samples
 _LEAST_PERSISTENCE = 0.1  # a correlation that matters, if it is also three standard errors
-_MOST_CARRIED = 0.95  # of a season's mean, by the steps before: the rest keeps the flow above 0
+_MOST_CARRIED = 0.98  # of a season's mean, by the steps before: the rest keeps the flow above 0
 _OFTEN_NEGATIVE = 0.1
 _GAUGE_ERRORS = 0.001  # negative flows that are rarer count as 0, or a run of them must be survived
 _LEAST_LEVEL = 0.05  # of the season's mean: a smaller divisor would make a huge factor
