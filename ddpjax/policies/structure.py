@@ -103,7 +103,7 @@ def examine(noisy: NoisyProblem) -> Structure:
     functions = *limits, noisy.shortfalls, noisy.loss
     keeps_slopes = not any(reads(one, 1, "p") & {"noise"} for one in functions)
 
-    rows = np.flatnonzero(np.isfinite(values[1]))
+    rows = np.flatnonzero(np.isfinite(values[1])).astype(np.int32)  # to serve in either precision
     effects = np.r_[slopes[0], slopes[1][rows]]
     state, control, row = _find_sizes(noisy, np.r_[values[0], values[1][rows]], effects, bounds)
     sizes, moved = np.r_[state, control], effects.max(0)

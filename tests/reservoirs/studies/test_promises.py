@@ -231,7 +231,7 @@ spill = true
 hydropower = {{ energy_per_volume = 1, bus = "grid" }}
 """
     text += '[[bus]]\nname = "grid"\nload = 24\n'
-    text += "".join(f"[[bus.plant]]\nmax = 3\ncost = {2**k}\n" for k in range(8))
+    text += "".join(f"[[bus.plant]]\nname = 'p{k}'\nmax = 3\ncost = {2**k}\n" for k in range(8))
     lakes = model(text)
     drawn = random.lognormal(1, 0.5, (1, 600)) * random.lognormal(0, 0.4, (6, 600))
     policy = lakes.train_policy(dict(zip(names, drawn, strict=True)), sees_inflow=True, effort=512)
