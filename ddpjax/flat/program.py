@@ -129,6 +129,13 @@ class Form(abc.ABC):
     def steps(self) -> Array:
         return jnp.arange(self.horizon, dtype=jnp.int32)
 
+    def copy_free_params(self, w: Variables) -> Variables:
+        """From the first row to every state, since they are one variable."""
+        if not self.shapes.free.size:
+            return w
+        free = slice(self.shapes.state.size, self.n)
+        return w.at[1 : self.horizon + 1, free].set(w[:1, free])
+
     @abc.abstractmethod
     def transition(self, v: Array, t: Array) -> Array:
         """From one stage's state and control."""

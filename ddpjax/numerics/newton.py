@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -43,6 +44,11 @@ class Jacobian(NamedTuple):
         if self.rows is None or len(self.rows) > 1:
             return by_stage
         return self.topology.padded(by_stage[: -self.topology.ends])
+
+    def find_free_columns(self, width: int) -> np.ndarray:
+        """(1, width): those of the free parameters, among variables or constraints."""
+        column, n = np.arange(width)[None], self.sizes[0]
+        return (column >= n - self.topology.free) & (column < n)
 
     def transposed_times(self, y: Constraints) -> Variables:
         """Cᵀ y."""

@@ -17,7 +17,12 @@ from ..codegen.call import call_natively
 from ..flat.program import Point
 from ..methods import optimality
 from ..methods.activity import active_bounds
-from ..methods.interior_point.direction import Linearisation, factorise, move_along, solve_direction
+from ..methods.interior_point.direction import (
+    Linearisation,
+    compute_search_direction,
+    factorise,
+    move_along,
+)
 from ..methods.interior_point.inertia import correct_inertia
 from ..numerics.box import Box, fraction_to_boundary
 from ..numerics.newton import Expansion
@@ -76,7 +81,7 @@ def find_active_bounds(
         local, zero = linearise(last[0]), jnp.zeros_like(scales.loss)
         system, _ = correct_inertia(lambda shift: factorise(local, shift), zero, zero, scales.loss)
         target = _CENTRING * local.duality_measure
-        found = solve_direction(local, system, target, local.expansion.residuals)
+        found = compute_search_direction(local, system, target, local.expansion.residuals)
         length = fraction_to_boundary(jnp.maximum(*found[1:]), _FRACTION)
         return move_along(local, found.step, length, length, length), target, last[2] + 1
 

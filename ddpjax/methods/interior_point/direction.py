@@ -69,10 +69,17 @@ class Direction(NamedTuple):
         zero = jnp.zeros((), point.w.dtype)
         return cls(jax.tree.map(jnp.zeros_like, point), zero, zero)
 
+    def find_longest_steps(self) -> tuple[Scalar, Scalar]:
+        """α_p and α_d, up to the boundary."""
+        return (
+            fraction_to_boundary(self.primal_shrinkage, 1.0),
+            fraction_to_boundary(self.dual_shrinkage, 1.0),
+        )
+
     @property
     def reach(self) -> Scalar:
         """α_p · α_d, of the longest steps within the bounds."""
-        primal, dual = (fraction_to_boundary(rate, 1.0) for rate in self[1:])
+        primal, dual = self.find_longest_steps()
         return primal * dual
 
 
@@ -139,7 +146,7 @@ def _ease_cap(local: Linearisation) -> Scalar | float:
 
 
 @compiled
-def solve_direction(
+def compute_search_direction(
     local: Linearisation,
     system: System | schur.System,
     targets: Sides | Scalar,
@@ -159,7 +166,7 @@ def solve_direction(
 
 def mehrotra_barrier(local: Linearisation, affine: Direction) -> Scalar:
     """σμ, from the predictor, which aims straight at the optimum."""
-    primal, dual = (fraction_to_boundary(rate, 1.0) for rate in affine[1:])
+    primal, dual = affine.find_longest_steps()
     moved = local.box.both_sides(affine.step.w)
     reached = total((local.distances + primal * moved) * (local.point.z + dual * affine.step.z))
     measure = local.duality_measure
@@ -175,8 +182,8 @@ def second_order_term(local: Linearisation, affine: Direction) -> Sides:
 def centring_term(local: Linearisation, found: Direction, barrier: Scalar) -> Sides:
     """What would bring the products of a longer step back near the barrier (Gondzio 1996)."""
     primal, dual = (
-        jnp.minimum(CENTRING.longer * fraction_to_boundary(rate, 1.0) + CENTRING.further, 1)
-        for rate in found[1:]
+        jnp.minimum(CENTRING.longer * longest + CENTRING.further, 1)
+        for longest in found.find_longest_steps()
     )
     distances = local.distances + primal * local.box.both_sides(found.step.w)
     products = distances * (local.point.z + dual * found.step.z)

@@ -11,7 +11,7 @@ from ...flat.program import Point, Traits
 from ...numerics.box import Box
 from ...numerics.newton import Expansion
 from ...numerics.reductions import largest
-from ...numerics.shapes import Count, Flag, Gains, Records, Scalar
+from ...numerics.shapes import Count, Flag, Gains, Records, Scalar, Variables
 from ...status import RUNNING, Status
 from .. import drift, optimality
 from ..base import Stopping, empty_history, first_true, record
@@ -49,6 +49,10 @@ class Setup:
     until_feasible: Flag | None
     options: Options = dataclasses.field(metadata={"static": True})
     warm: bool = dataclasses.field(metadata={"static": True})
+
+    def find_step_sizes(self, size: Variables) -> Variables:
+        """By which a step is damped, and judged too long."""
+        return jnp.maximum(size, self.first.least_sizes[None])
 
     def least_barrier(self, local: Linearisation) -> Scalar:
         if self.options.smoothing:

@@ -20,11 +20,11 @@ from .direction import (
     Direction,
     Linearisation,
     centring_term,
+    compute_search_direction,
     factorise,
     mehrotra_barrier,
     move_along,
     second_order_term,
-    solve_direction,
 )
 from .iteration import Iterate, Setup, examine, update_status
 from .no_interior import multipliers_diverge, residual_target
@@ -78,7 +78,7 @@ def first_state(setup: Setup, iterate: Iterate) -> State:
     return State(iterate, jnp.bool_(False))
 
 
-def advance(program: Form, setup: Setup, state: State, verbose: bool) -> State:
+def iterate(program: Form, setup: Setup, state: State, verbose: bool) -> State:
     """One iteration."""
     state = _iterate(program, setup, state)
     if verbose:
@@ -181,7 +181,7 @@ def take_step(
     def solve_next(last: _Solved) -> _Solved:
         kinds = predictor, corrector, centrality_corrector
         barrier, targets, to_close = lax.switch(last.number, kinds, last)
-        found, error = solve_direction(local, system, targets, to_close), last.error
+        found, error = compute_search_direction(local, system, targets, to_close), last.error
         if isinstance(system, schur.System):
             gradient = local.optimality.slope - net(targets * local.inverse_distances)
             error = lax.cond(

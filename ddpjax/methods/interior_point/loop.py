@@ -46,8 +46,8 @@ def run(
         state = nonlinear.from_warm_start(state, steps)
     if isinstance(program, AffineProgram) and normal_equations.are_faster(program):
         state = state._replace(iterate=normal_equations.run(program, setup, state.iterate, verbose))
-    advance = functools.partial(_variant(setup).advance, program, setup, verbose=verbose)
-    last = control_flow.while_loop(lambda state: state.iterate.running, advance, state)
+    iterate = functools.partial(_variant(setup).iterate, program, setup, verbose=verbose)
+    last = control_flow.while_loop(lambda state: state.iterate.running, iterate, state)
     return _build_result(setup, last)
 
 

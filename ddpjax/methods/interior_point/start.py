@@ -28,6 +28,7 @@ class Start(NamedTuple):
     point: Point
     residuals: Constraints
     scale: Columns
+    least_sizes: Columns
     loss_unit: Scalar
     barrier: Scalar
 
@@ -41,9 +42,7 @@ def expand(program: Form, w: Variables, y: Constraints, weight: Scalar) -> Expan
 def find_start(program: Form, guess: Guess) -> tuple[Box, Variables, Start]:
     """The bounds, the guess as a plan, and the first iterate."""
     box, plan, y, one = _roll_out_guess(program, guess)
-    scale, w, nearby = _push_inside(
-        program.traits, box, plan, expand(program, plan, y, one).jacobian
-    )
+    scale, w, nearby = _push_inside(program, box, plan, expand(program, plan, y, one).jacobian)
     at_start = expand(program, w, y, one)
     other = at_start if program.traits.linear else expand(program, nearby, y, one)
     return box, plan, _build_start(program.traits, box, w, scale, at_start, other.gradient)
@@ -63,16 +62,16 @@ def _settings(traits: Traits) -> StartSettings:
 
 @compiled_lightly
 def _push_inside(
-    traits: Traits, box: Box, w: Variables, jacobian: Jacobian
+    program: Form, box: Box, w: Variables, jacobian: Jacobian
 ) -> tuple[Columns, Variables, Variables]:
-    scale = scaling.column_scale(box, w, jacobian)
+    traits, scale = program.traits, scaling.column_scale(box, w, jacobian)
     room = scaling.room(box, scale)
     if not traits.linear:
         # A guess of 1 between 0.1 and 100 is well inside. Pushed to 10, it would be another guess.
         seen = largest(jnp.abs(w), 0)[None]
         least = jnp.maximum(_LEAST_PUSH * room, NONLINEAR.push * jnp.minimum(room, 1))
         room = jnp.where(seen > 0, jnp.clip(seen, least, room), room)
-    w = box.inside(w, _settings(traits).push * room)
+    w = program.copy_free_params(box.inside(w, _settings(traits).push * room))
     return scale, w, scaling.nudge(box, w, scale)
 
 
@@ -96,7 +95,8 @@ def _build_start(
     loss_unit = scaling.loss_unit(box, scale, expansion.gradient, other)
     barrier = settings.barrier * loss_unit
     point = Point(w, jnp.zeros_like(residuals), box.central(barrier, box.distances(w)))
-    return Start(point, residuals, scale, loss_unit, barrier)
+    least_sizes = scaling.find_least_sizes(box, scale, expansion.jacobian)
+    return Start(point, residuals, scale, least_sizes, loss_unit, barrier)
 
 
 @compiled_lightly

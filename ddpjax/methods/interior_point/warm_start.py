@@ -19,7 +19,7 @@ from ...numerics.shapes import Count, Scalar, Variables
 from .. import optimality, scaling
 from ..activity import active_bounds, gaps
 from ..optimality import Scales
-from .direction import Linearisation, factorise, solve_direction
+from .direction import Linearisation, compute_search_direction, factorise
 from .start import Start, expand, fit_slacks
 
 
@@ -131,7 +131,9 @@ def take_step(
     )
     held = local._replace(distances=distances, inverse_distances=box.central(1.0, distances))
     system = factorise(held, 0 * scales.loss)
-    found = solve_direction(held, system, held.distances * z, local.expansion.residuals).step
+    found = compute_search_direction(
+        held, system, held.distances * z, local.expansion.residuals
+    ).step
     reached = Point(*(old + change for old, change in zip(local.point, found, strict=True)))
     changes = (active_bounds(box, reached, scales.size, scales.loss) != active).sum(dtype=jnp.int32)
     point = _snap_to_active_set(box, reached, scales, tol)

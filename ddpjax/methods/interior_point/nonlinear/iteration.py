@@ -1,4 +1,4 @@
-"""The iteration for a nonlinear program: a regular step, or restoration where those fail."""
+"""The iteration for a nonlinear program: a Newton step, or restoration where those fail."""
 
 from typing import Any, NamedTuple
 
@@ -27,7 +27,7 @@ from .filter import FILTER
 from .line_search import weights
 from .restoration import Restoration
 from .safeguards import Safeguards
-from .step import take_regular_step
+from .step import take_newton_step
 
 
 class NonlinearSettings(NamedTuple):
@@ -38,6 +38,9 @@ class NonlinearSettings(NamedTuple):
     least_resumed_barrier: float = 0.1  # after restoration, in units of loss, as at the start
     funnel: float = 0.5  # of the violation that restoration began from
     least_funnel: float = 1e-3  # for each step; the barrier that resumes needs room to move
+    most_idle: int = (
+        150  # iterations with no new least error, after which an infeasible solve restarts
+    )
     latest_restart: float = 0.7  # of the iterations allowed
 
 
@@ -59,7 +62,23 @@ class _NextStep(NamedTuple):
     restart: Flag
     on_active_set: Flag
     restoration: Flag
-    regular: Flag
+    newton: Flag
+
+
+class _Measures(NamedTuple):
+    """What a `Linearisation` adds to the point and its derivatives."""
+
+    distances: Sides
+    inverse_distances: Sides
+    optimality: Optimality
+
+
+class _Examined(NamedTuple):
+    iterate: Iterate  # with its status
+    best: Best
+    measures: _Measures
+    following: _NextStep
+    goes_on: Flag  # the inner loop
 
 
 def first_state(setup: Setup, iterate: Iterate) -> State:
@@ -81,28 +100,28 @@ def _first_point(point: Point, steps: ActiveSetSteps) -> Point:
     return select(steps.left > 0, steps.point, point)
 
 
-def advance(program: Program, setup: Setup, state: State, verbose: bool) -> State:
-    """Regular steps for as long as they serve, and then one step of another kind.
+def iterate(program: Program, setup: Setup, state: State, verbose: bool) -> State:
+    """Newton steps for as long as they serve, and then one step of another kind.
 
     The other kinds are rare and long, so they stay out of the inner loop.
     """
 
-    def iterate_once(state: State) -> tuple[State, Any, Flag]:
+    def examine_and_step(state: State) -> tuple[State, Any, Flag]:
         point = state.iterate.point
         expansion = expand(program, point.w, point.y, state.loss_weight)
-        iterate, best, measures, following, goes_on = _choose_step(setup, state, expansion)
+        examined = _check_convergence(setup, state, expansion)
         if verbose:
-            print_iteration(iterate.history, iterate.iteration)
-        local = Linearisation(setup.box, point, expansion, *measures)
+            print_iteration(examined.iterate.history, examined.iterate.iteration)
+        local = Linearisation(setup.box, point, expansion, *examined.measures)
         iterate, guards = control_flow.cond(
-            following.regular,
-            lambda: take_regular_step(program, setup, iterate, local, state.guards),
-            lambda: (iterate, state.guards),
+            examined.following.newton,
+            lambda: take_newton_step(program, setup, examined.iterate, local, state.guards),
+            lambda: (examined.iterate, state.guards),
         )
-        state = state._replace(iterate=iterate, guards=guards, best=best)
-        return state, (expansion, measures, following), goes_on
+        state = state._replace(iterate=iterate, guards=guards, best=examined.best)
+        return state, (expansion, examined.measures, examined.following), examined.goes_on
 
-    state, (expansion, measures, following) = control_flow.do_while(iterate_once, state)
+    state, (expansion, measures, following) = control_flow.do_while(examine_and_step, state)
     local = Linearisation(setup.box, state.iterate.point, expansion, *measures)
     return _take_rare_step(program, setup, state, local, following)
 
@@ -125,10 +144,8 @@ def _take_rare_step(
 
 
 @compiled
-def _choose_step(
-    setup: Setup, state: State, expansion: Expansion
-) -> tuple[Iterate, Best, tuple[Sides, Sides, Optimality], _NextStep, Flag]:
-    """The examined iterate, its measures, the kind of step, and whether the inner loop goes on."""
+def _check_convergence(setup: Setup, state: State, expansion: Expansion) -> _Examined:
+    """And choose the kind of the next step."""
     iterate, local = examine(setup, state.iterate, expansion)
     guards, rescue, violation = state.guards, state.restoration, local.optimality.residuals.primal
     diverging = diverges(local, setup.first, iterate.history[0, 0] - local.optimality.objective)
@@ -150,13 +167,15 @@ def _choose_step(
     on_active_set = iterate.running & (state.active_set is not None and state.active_set.left > 0)
     violated = violation > jnp.maximum(setup.stopping.tol, NONLINEAR.least_to_restore)
     restoring = rescue.active | (iterate.running & (guards.blocked | guards.stagnant) & violated)
-    again = (iterate.status == Status.INFEASIBLE) | ((iterate.status == Status.STALLED) & violated)
+    is_lost = (iterate.status == Status.STALLED) | (iterate.idle > NONLINEAR.most_idle)
+    again = (iterate.status == Status.INFEASIBLE) | (is_lost & violated)
     again &= guards.restarts < len(restart.STRATEGIES) - 1
     again &= iterate.iteration < NONLINEAR.latest_restart * setup.stopping.max_iterations
     again &= not setup.traits.linear_constraints
-    regular = ~(again | on_active_set | restoring | (iterate.status == Status.NON_FINITE))
-    following = _NextStep(again, on_active_set, restoring & iterate.running, regular)
-    return iterate, best, local[3:], following, regular & iterate.running
+    newton = ~(again | on_active_set | restoring | (iterate.status == Status.NON_FINITE))
+    following = _NextStep(again, on_active_set, restoring & iterate.running & ~again, newton)
+    measures = _Measures(local.distances, local.inverse_distances, local.optimality)
+    return _Examined(iterate, best, measures, following, newton & iterate.running)
 
 
 @compiled
@@ -190,7 +209,7 @@ def _update_after_restoration(
 def _restart(setup: Setup, state: State, local: Linearisation) -> State:
     last, jacobian, restarts = state.iterate, local.expansion.jacobian, state.guards.restarts + 1
     iterate = Iterate.first(setup, len(state.iterate.gains), *jacobian.sizes)._replace(
-        point=restart.choose_start(setup, jacobian, restarts),
+        point=restart.choose_start(setup, jacobian, restarts, state.best.point.w[-1]),
         iteration=last.iteration,
         history=last.history,
     )

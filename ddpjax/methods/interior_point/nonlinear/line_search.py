@@ -11,7 +11,7 @@ from ....numerics.box import both, fraction_to_boundary, net
 from ....numerics.newton import System
 from ....numerics.reductions import largest, total
 from ....numerics.shapes import Constraints, Count, Flag, Scalar, Sides
-from ..direction import Direction, Linearisation, solve_direction
+from ..direction import Direction, Linearisation, compute_search_direction
 from ..iteration import Setup
 from .barrier import corrector
 from .filter import FILTER, Filter, Merit, sufficient_decrease
@@ -145,7 +145,7 @@ def begin(
     return criteria, Search(first, affine, expansion.residuals)
 
 
-def find_acceptable_point(
+def find_acceptable_trial_point(
     program: Program,
     setup: Setup,
     local: Linearisation,
@@ -161,7 +161,7 @@ def find_acceptable_point(
 
     def try_direction(before: Search) -> Search:
         targets, residuals, last = _next_right_hand_side(setup, local, criteria, before)
-        found = solve_direction(local, system, targets, residuals)
+        found = compute_search_direction(local, system, targets, residuals)
 
         def attempt(last: Attempt) -> Attempt:
             length, line = _choose_trial_point(setup, local, criteria, last, found)
@@ -229,7 +229,8 @@ def _judge_trial(
     ceiling = jnp.maximum(here.violation, criteria.subproblem.funnel)
     too_long = jnp.bool_(False)
     if not setup.traits.linear_constraints:
-        reach = length * largest(jnp.abs(found.step.w) / local.optimality.scales.size)
+        sizes = setup.find_step_sizes(local.optimality.scales.size)
+        reach = length * largest(jnp.abs(found.step.w) / sizes)
         too_long = criteria.subproblem.undamped & (number <= 0) & (reach > SEARCH.longest)
         # A long step that stays feasible and lowers the objective is how divergence shows.
         too_long &= ~(switching & improved & (there.violation <= FILTER.small_violation))

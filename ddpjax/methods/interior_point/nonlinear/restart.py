@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ....flat.program import Point
 from ....numerics.irregular import irregular
@@ -53,13 +54,15 @@ def softness(jacobian: Jacobian, w: Variables, restarts: Count) -> Variables:
     return jnp.where(within_step, _HARD, _look_up("end_softness", restarts).astype(w.dtype))
 
 
-def choose_start(setup: Setup, jacobian: Jacobian, restarts: Count) -> Point:
+def choose_start(setup: Setup, jacobian: Jacobian, restarts: Count, end: Array) -> Point:
+    """`end` is the last row of the plan that has come nearest to the end conditions."""
     box, (w, y, _) = setup.box, setup.first.point
     signs = irregular(w.shape, w.dtype) * (1 - 2 * (restarts - 1)).astype(w.dtype)
     move = _NUDGE * scaling.room(box, setup.first.scale) * signs
+    is_free = jacobian.find_free_columns(w.shape[1])
     if jacobian.topology.branches is None:
-        line = jnp.linspace(w[0], w[-1], len(w), dtype=w.dtype)
+        line = jnp.linspace(w[0], end, len(w), dtype=w.dtype)
         is_state = np.arange(w.shape[1])[None] < jacobian.sizes[0]
         move += jnp.where(_look_up("straight_line", restarts) & is_state, line - w, 0)
-    w += jnp.clip(move, *(_FRACTION * (box.bounds - w[None])))
+    w += jnp.clip(jnp.where(is_free, 0, move), *(_FRACTION * (box.bounds - w[None])))
     return Point(w, y, box.central(setup.first.barrier, box.distances(w)))

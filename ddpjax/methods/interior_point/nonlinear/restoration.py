@@ -19,7 +19,7 @@ from ....numerics.newton import Expansion, Feedback
 from ....numerics.reductions import total
 from ....numerics.shapes import Constraints, Flag, Scalar
 from ..certificates import global_reach, proves_infeasible
-from ..direction import Direction, Linearisation, factorise, move_along, solve_direction
+from ..direction import Direction, Linearisation, compute_search_direction, factorise, move_along
 from ..inertia import correct_inertia
 from ..iteration import Setup
 from .filter import FILTER
@@ -42,6 +42,7 @@ class RestorationSettings(NamedTuple):
     fraction: float = 0.99  # τ
     shortest: float = 1e-9  # of the longest step
     stationary: float = 1e-5  # the fall that a step predicts, of ½‖c‖²
+    stiffness: float = 1e4  # the extra weight of a defect in a free parameter
     local_reach: float = 10.0  # in sizes: how far a proof under nonlinear constraints must hold
 
 
@@ -86,7 +87,11 @@ class _Attempt(NamedTuple):
 
 
 def _weights(setup: Setup, local: Linearisation) -> Constraints:
-    return weights(setup, *local.expansion.jacobian.sizes)
+    """A free parameter is one variable, so its copies along the horizon may not drift apart."""
+    found = weights(setup, *(jacobian := local.expansion.jacobian).sizes)
+    return jnp.where(
+        jacobian.find_free_columns(found.shape[1]), RESTORATION.stiffness * found, found
+    )
 
 
 def _misfit(residuals: Constraints, weights: Constraints) -> Scalar:
@@ -146,6 +151,7 @@ def _find_direction(
     slope = box.free(expansion.jacobian.transposed_times(y))
     # Pinned states must be stiff beside the defects, whose curvature is 1 on this scale.
     scales = local.optimality.scales._replace(loss=unit, largest_multiplier=jnp.ones_like(unit))
+    scales = scales._replace(size=setup.find_step_sizes(scales.size))
     local = local._replace(
         point=Point(w, y, z),
         expansion=expansion._replace(hessian=hessian),
@@ -157,7 +163,7 @@ def _find_direction(
     system, shift = correct_inertia(
         lambda shift: factorise(local, shift, softness), state.damping * unit, state.shift, unit
     )
-    found = solve_direction(local, system, state.barrier, jnp.zeros_like(c))
+    found = compute_search_direction(local, system, state.barrier, jnp.zeros_like(c))
     terms = misfit + state.barrier * jnp.abs(box.log_barrier(w))
     reach = global_reach(w.dtype) if setup.traits.linear_constraints else RESTORATION.local_reach
     infeasible = proves_infeasible(local, y, reach, setup.stopping.tol)

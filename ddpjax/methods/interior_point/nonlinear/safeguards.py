@@ -63,7 +63,7 @@ class Safeguards(NamedTuple):
         )
 
     def resume(self, barrier: Scalar) -> "Safeguards":
-        """After a move that was no regular step."""
+        """After a move that was no Newton step."""
         fresh = Safeguards.first(barrier, self.funnel)
         return fresh._replace(free=jnp.bool_(False), restarts=self.restarts, saddle=self.saddle)
 

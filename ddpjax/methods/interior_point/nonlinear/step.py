@@ -1,4 +1,4 @@
-"""The regular step for a nonlinear program: factorise, choose μ, search, and move."""
+"""The Newton step for a nonlinear program: factorise, update μ, search the line, and accept."""
 
 from typing import NamedTuple
 
@@ -16,13 +16,19 @@ from ....numerics.reductions import total
 from ....numerics.shapes import Flag, Scalar, Sides, Variables
 from ....status import RUNNING, Status, is_solved
 from ... import kinks
-from ..direction import CORRECTOR_MARGIN, Direction, Linearisation, factorise, solve_direction
+from ..direction import (
+    CORRECTOR_MARGIN,
+    Direction,
+    Linearisation,
+    compute_search_direction,
+    factorise,
+)
 from ..inertia import INERTIA, correct_inertia
 from ..iteration import Iterate, Setup
 from ..no_interior import multipliers_diverge, residual_target
 from . import barrier, line_search, restart, saddle
 from .barrier import BARRIER
-from .line_search import Criteria, Search, Subproblem
+from .line_search import Criteria, Search, Subproblem, find_acceptable_trial_point
 from .safeguards import SAFEGUARDS, Safeguards
 
 
@@ -35,44 +41,53 @@ class _Factorised(NamedTuple):
     may_be_saddle: Flag
 
 
-def take_regular_step(
+def take_newton_step(
     program: Program, setup: Setup, iterate: Iterate, local: Linearisation, guards: Safeguards
 ) -> tuple[Iterate, Safeguards]:
     """The last iterate is factorised too, for the gains and to tell a minimum from a saddle."""
     iterate, factorised = _factorise_convex(setup, iterate, local, guards)
-    system, shift, free, blank, no_targets, may_be_saddle = factorised
+    system = factorised.system
 
-    def predictor() -> Direction:
-        return solve_direction(local, system, no_targets, local.expansion.residuals)
-
-    def move() -> tuple[Iterate, Safeguards]:
-        affine = (
-            control_flow.cond(free, predictor, lambda: blank) if setup.traits.bounded else blank
+    def step_towards_optimum() -> tuple[Iterate, Safeguards]:
+        predictor = _compute_predictor(setup, local, factorised)
+        no_interior, criteria, first = _update_barrier_parameter(
+            setup, iterate.no_interior, local, guards, factorised.shift, factorised.free, predictor
         )
-        no_interior, criteria, first = _update_barrier(
-            setup, iterate.no_interior, local, guards, shift, free, affine
+        search = find_acceptable_trial_point(program, setup, local, system, criteria, first)
+        point, after = _accept_trial_point(
+            setup, local, guards, factorised.shift, factorised.free, criteria, search
         )
-        search = line_search.find_acceptable_point(program, setup, local, system, criteria, first)
-        point, after = _accept_step(setup, local, guards, shift, free, criteria, search)
         return iterate._replace(point=point, no_interior=no_interior), after
 
-    def finish() -> tuple[Iterate, Safeguards]:
+    def leave_if_no_minimum() -> tuple[Iterate, Safeguards]:
         last = rarely(
             control_flow.when,
-            may_be_saddle,
-            lambda last: _leave_saddle(setup, local, system, shift, *last),
+            factorised.may_be_saddle,
+            lambda last: _leave_saddle(setup, local, system, factorised.shift, *last),
             (iterate, guards),
         )
         return _leave_kink(program, setup, local, *last) if kinks.may_kink(program) else last
 
-    return control_flow.cond(iterate.running, move, finish)
+    return control_flow.cond(iterate.running, step_towards_optimum, leave_if_no_minimum)
+
+
+def _compute_predictor(setup: Setup, local: Linearisation, factorised: _Factorised) -> Direction:
+    """Mehrotra's direction for μ = 0, which only the free mode needs."""
+    if not setup.traits.bounded:
+        return factorised.affine
+    aim = factorised.no_targets, local.expansion.residuals
+    return control_flow.cond(
+        factorised.free,
+        lambda: compute_search_direction(local, factorised.system, *aim),
+        lambda: factorised.affine,
+    )
 
 
 def _metric(setup: Setup, local: Linearisation) -> Variables:
     """What a shift is multiplied by. A variable that has wandered far must not escape it."""
     size, n = local.optimality.scales.size, local.expansion.jacobian.sizes[0]
     is_state = jnp.arange(size.shape[1])[None] < n
-    metric = jnp.minimum(size, setup.first.scale[None]) ** -2
+    metric = setup.find_step_sizes(jnp.minimum(size, setup.first.scale[None])) ** -2
     return jnp.where(is_state, INERTIA.share_on_states * metric, metric)
 
 
@@ -155,7 +170,7 @@ def _resume(
 
 
 @compiled
-def _update_barrier(
+def _update_barrier_parameter(
     setup: Setup,
     had_no_interior: Flag,
     local: Linearisation,
@@ -194,7 +209,7 @@ def _update_barrier(
 
 
 @compiled
-def _accept_step(
+def _accept_trial_point(
     setup: Setup,
     local: Linearisation,
     guards: Safeguards,

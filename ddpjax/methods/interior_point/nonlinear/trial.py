@@ -37,6 +37,7 @@ def evaluate(program: Program, box: Box, feedback: Feedback, line: NewtonPoint) 
     w = line.w
     if not program.traits.linear_dynamics:
         w = control_flow.when(line.roll_out, lambda _: _roll_out(program, box, feedback, line), w)
+    w = program.copy_free_params(w)
     w, c = _reset_slacks(program, box, w, program.residuals(w), line.residuals)
     return Trial(w, program.objective(w), c)
 
