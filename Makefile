@@ -37,6 +37,7 @@ bench: $(VENV)/.test
 
 robustness: $(VENV)/.test
 	$(BIN)/python -m benchmarks.robustness --offset 100 $(ARGS)
+	$(BIN)/python -m benchmarks.unseen
 	$(BIN)/python -m benchmarks.networks
 	$(BIN)/python -m benchmarks.systems
 	$(BIN)/python -m benchmarks.trees random

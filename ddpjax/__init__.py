@@ -6,12 +6,17 @@ from .codegen.call import NativeCodeError
 from .compiled_solver import CompiledSolver
 from .control import (
     Controller,
+    Penalty,
+    Phase,
+    Phases,
     feedback_policy,
     radau,
     receding_horizon,
     runge_kutta,
     simulate,
+    with_absolute_cost,
     with_control_change,
+    with_piecewise_linear_cost,
     with_running_cost,
     with_soft_constraints,
 )
@@ -19,6 +24,7 @@ from .ensemble import solve_ensemble
 from .methods.active_set import ActiveSet
 from .methods.interior_point import InteriorPoint
 from .numerics.box_qp import box_qp
+from .numerics.curves import lookup_table
 from .policies import ValuePolicy, train_policy
 from .problem import Problem
 from .solution import Solution
@@ -32,6 +38,9 @@ __all__ = [
     "Controller",
     "InteriorPoint",
     "NativeCodeError",
+    "Penalty",
+    "Phase",
+    "Phases",
     "Problem",
     "Solution",
     "SolveWarning",
@@ -41,6 +50,7 @@ __all__ = [
     "__version__",
     "box_qp",
     "feedback_policy",
+    "lookup_table",
     "radau",
     "receding_horizon",
     "runge_kutta",
@@ -48,7 +58,9 @@ __all__ = [
     "solve",
     "solve_ensemble",
     "train_policy",
+    "with_absolute_cost",
     "with_control_change",
+    "with_piecewise_linear_cost",
     "with_running_cost",
     "with_soft_constraints",
 ]

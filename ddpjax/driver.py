@@ -103,7 +103,7 @@ def _flatten_guess(request: Request, program: Program, stated: Stated) -> Guess:
     shapes, start, states = program.shapes, stated.initial_state, request.states
     controls = shapes.control.flatten(request.controls, shapes.dtype, (shapes.horizon,))
     if states is not None:
-        states = shapes.state.flatten(states, shapes.dtype, (shapes.horizon + 1,))
+        states = shapes.flatten_states(states, start, controls)
         free = jnp.broadcast_to(start, (len(states), len(start)))[:, shapes.state.size :]
         states = jnp.concatenate([states, free], 1)
     return Guess(start, controls, states)
@@ -180,7 +180,7 @@ def _build_solution(
     states = plan.states
     if plan.free is not None:
         params = with_entries(params, shapes.free_paths, shapes.free.unflatten(plan.free))
-        start = shapes.state.unflatten(program.start(point.w))
+        start = shapes.unflatten_states(program.start(point.w))
         states = jax.tree.map(lambda rows, first: rows.at[0].set(first), states, start)
     cause = jnp.int32(request.method.cause_of_stall) * (status == Status.STALLED)
     solution = Solution(

@@ -42,8 +42,9 @@ class Problem:
         terminal_loss: `x -> scalar`.
         control_bounds: `(low, high)`, each broadcasting to (N, m), or `(x, t) -> (low, high)`.
             Any entry may be infinite, and low may equal high.
-        state_bounds: `(low, high)`, each broadcasting to (N, n), for x₁ .. x_N.
-        terminal_state: the required x_N.
+        state_bounds: `(low, high)`, each broadcasting to (N, n), for x₁ .. x_N; or a function
+            `params -> (low, high)`.
+        terminal_state: the required x_N, or a function `params -> x_N`.
         inequality: `(x, p, t) -> g`, with g ≤ 0.
         equality: `(x, p, t) -> h`, with h = 0.
         terminal_inequality: `x -> g`, with g ≤ 0.
@@ -51,6 +52,7 @@ class Problem:
         params: any pytree. Where given, every function gets it as a last argument.
         free_params: `{name: (low, high)}`, for the entries of `params` that the solver chooses
             too. Their values in `params` are the guess. Names may nest, as `params` does.
+        previous_control: with `change_loss` and `change_bounds`, what `with_control_change` sets.
     """
 
     loss: Callable[..., Any]
@@ -60,7 +62,7 @@ class Problem:
     _: dataclasses.KW_ONLY
     terminal_loss: Callable[..., Any] | None = None
     control_bounds: tuple[PyTree, PyTree] | Callable[..., Any] | None = None
-    state_bounds: tuple[PyTree, PyTree] | None = None
+    state_bounds: tuple[PyTree, PyTree] | Callable[..., Any] | None = None
     terminal_state: PyTree = None
     inequality: Callable[..., Any] | None = None
     equality: Callable[..., Any] | None = None
@@ -68,6 +70,9 @@ class Problem:
     terminal_equality: Callable[..., Any] | None = None
     params: PyTree = None
     free_params: dict[str, Any] | None = None
+    previous_control: PyTree = None
+    change_loss: Callable[..., Any] | None = None
+    change_bounds: tuple[PyTree, PyTree] | Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         for name in FUNCTIONS:
@@ -77,14 +82,17 @@ class Problem:
         tidy = {
             "initial_state": as_arrays(self.initial_state),
             "terminal_state": as_arrays(self.terminal_state),
-            "state_bounds": _as_pair("state_bounds", self.state_bounds),
+            "previous_control": as_arrays(self.previous_control),
             "params": as_arrays(self.params, sequences=(list,)),
             "free_params": _as_pairs("free_params", self.free_params) if self.free_params else None,
         }
         if not isinstance(self.horizon, Tree):
             tidy["horizon"] = positive_count("horizon", self.horizon)
-        if not callable(self.control_bounds):
-            tidy["control_bounds"] = _as_pair("control_bounds", self.control_bounds)
+        for name in ("control_bounds", "state_bounds", "change_bounds"):
+            if not callable(bounds := getattr(self, name)) and bounds is not None:
+                tidy[name] = as_pair(name, bounds)
+        if self.previous_control is None and (self.change_loss or self.change_bounds):
+            raise TypeError("change_loss and change_bounds need a previous_control.")
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
 
@@ -131,9 +139,7 @@ def as_arrays(tree: PyTree, sequences: tuple[type, ...] = (list, tuple)) -> PyTr
     return jax.tree.map(convert, tree, is_leaf=is_table)
 
 
-def _as_pair(name: str, bounds: Any) -> tuple[PyTree, PyTree] | None:
-    if bounds is None:
-        return None
+def as_pair(name: str, bounds: Any) -> tuple[PyTree, PyTree]:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(
             f"{name} must be a pair (low, high), but got {bounds!r}. "
@@ -146,7 +152,7 @@ def _as_pairs(name: str, named: Any) -> dict[str, Any]:
     if not isinstance(named, dict):
         raise TypeError(f'{name} must be a dict like {{"duration": (0.1, 10)}}, but got {named!r}.')
     return {
-        key: (_as_pairs if isinstance(value, dict) else _as_pair)(
+        key: (_as_pairs if isinstance(value, dict) else as_pair)(
             f"{name}[{key!r}]", (None, None) if value is None else value
         )
         for key, value in named.items()

@@ -116,7 +116,7 @@ def build_request(
 
 
 def _check_states(blueprint: Blueprint, states: PyTree) -> PyTree:
-    layout, rows = blueprint.shapes.state, blueprint.shapes.horizon + 1
+    layout, rows = blueprint.shapes.user_state, blueprint.shapes.horizon + 1
     wanted = Layout(layout.structure, tuple((rows, *shape) for shape in layout.shapes))
     if Layout.of(states) != wanted:
         raise ValueError(

@@ -71,9 +71,11 @@ class Solution:
         costates: (N+1, n). Row 0 is d objective / d initial_state, and row t+1 the derivative
             with respect to an amount added to the transition at step t.
         multipliers: of every bound and constraint.
-        gains: (N, m, n) feedback ∂pₜ/∂xₜ, between flattened controls and states.
+        gains: (N, m, n) feedback ∂pₜ/∂xₜ, between flattened controls and states. Where the change
+            of the control counts, m further columns are for pₜ₋₁.
         fault: where a failed solve went wrong, if that is known.
         params: all of the problem's `params`, with the free entries at their optimum.
+        previous_control: in a controller's plan, its last command, if the change from that counts.
 
     On a tree, N is the number of nodes. Costates and multipliers are then conditional on their
     node, and those of terminal constraints have a row for each leaf.
@@ -92,6 +94,7 @@ class Solution:
     fault: Fault
     held_params: Partition | None = dataclasses.field(default=None, repr=False)
     free_costates: Array | None = dataclasses.field(default=None, repr=False)  # for warm starts
+    previous_control: PyTree = None
 
     @property
     def params(self) -> PyTree:

@@ -94,8 +94,8 @@ _EXPLANATIONS = {
     ),
     Cause.KINK: (
         "{message} The plan lies at a kink of {place}, such as abs, maximum or a norm at 0 has. "
-        "Restate it smoothly: for |v|, add a control s with v - s ≤ 0 and -v - s ≤ 0, and charge "
-        "for s. A maximum goes the same way."
+        "State abs by ddpjax.with_absolute_cost, a convex table by with_piecewise_linear_cost, and "
+        "any other table by lookup_table. For a maximum, add a control s with v - s ≤ 0 for each v."
     ),
     Cause.ACTIVE_SET: (
         "{message} ActiveSet stops so at a saddle, and where limits on the state couple the steps. "

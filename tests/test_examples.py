@@ -34,7 +34,7 @@ def test_example(script, tmp_path, monkeypatch):
     if script.stem.startswith("mjx"):
         pytest.importorskip("mujoco.mjx", reason="needs the extra `mjx`")
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(script))["plt"].close("all")
+    runpy.run_path(str(script), run_name="__main__")["plt"].close("all")
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
 
 

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..flat.assembly import assemble
 from ..problem import Problem, positive_count
 from ..solution import Solution
 from ..status import Status
-from ..tracing.blueprint import initial_state_of
+from ..tracing.blueprint import initial_state_of, split
 from ..tracing.run_time_indices import depends_on_bad_index
-from .controller import Controller, clip_control
-from .simulation import program_of, with_fixed_params
+from .controller import Controller, clip_control, follow_plan, remember
+from .simulation import with_fixed_params
 
 PyTree = Any
 
@@ -50,8 +51,8 @@ def receding_horizon(
 ) -> ClosedLoop:
     """At each step solve `problem` from the state reached, and apply its first control.
 
-    The whole loop is one `lax.scan` over a `Controller`. Within each solve t counts from 0, and
-    bounds stay as they are, so whatever moves with time belongs in `params`.
+    The whole loop is one `lax.scan` over a `Controller`. Within each solve t counts from 0, so
+    whatever moves with time, bounds included, must be a function of `params`.
 
     Args:
         problem: one window, from the first state.
@@ -76,17 +77,17 @@ def receding_horizon(
     ) -> tuple[tuple[PyTree, Solution], ClosedLoop]:
         x, previous = carry
         command, plan = controller.step(previous, x, forecast and forecast(k))
-        world = program_of(
-            with_fixed_params(problem.replace(initial_state=x, params=real(k)), plan), plan.controls
-        )
-        state, control, t = world.shapes.state, world.shapes.control, jnp.int32(0)
-        here, p = state.flatten(x, world.dtype), control.flatten(command.control, world.dtype)
+        window = follow_plan(problem.replace(initial_state=x, params=real(k)), previous)
+        world, stated = assemble(*split(with_fixed_params(window, plan), plan.controls))
+        control, here, t = world.shapes.control, stated.initial_state, jnp.int32(0)
         # The real bounds may differ from the forecast's.
-        p = clip_control(p, *world.control_bounds(here, t))
-        v = jnp.concatenate([here, p])
-        reached = state.unflatten(world.transition(v, t))
-        return (reached, plan), ClosedLoop(
-            reached, control.unflatten(p), world.loss(v, t), *command[1:]
+        p = clip_control(
+            control.flatten(command.control, world.dtype), *world.control_bounds(here, t)
+        )
+        v, applied = jnp.concatenate([here, p]), control.unflatten(p)
+        reached = world.shapes.unflatten_states(world.transition(v, t))
+        return (reached, remember(plan, applied)), ClosedLoop(
+            reached, applied, world.loss(v, t), *command[1:]
         )
 
     start = controller.start()

@@ -23,6 +23,7 @@ from ..storage.portable import Portable, convert
 from ..storage.trees import register_record
 from ..tracing.blueprint import initial_state_of
 from ..tracing.params import entry
+from ..tracing.restatement import get_own_control
 from ..tree import Tree
 from .replanning import Effort, replan
 
@@ -203,6 +204,9 @@ def _build_defaults(problem: Problem, guess: PyTree | Solution, options: Any) ->
             plan, controls=as_arrays(guess), status=jnp.int32(Status.NON_FINITE)
         )
     plan = jax.tree.map(_convert_float, shaped_as("guess", given, plan), plan)
+    if not callable(previous := problem.previous_control):
+        previous = jax.tree.map(lambda leaf: convert(leaf, blank.objective.dtype), previous)
+        plan = dataclasses.replace(plan, previous_control=previous)
     state = jax.tree.map(
         lambda leaf: convert(leaf, blank.objective.dtype), initial_state_of(problem)
     )
@@ -216,10 +220,11 @@ def _build_defaults(problem: Problem, guess: PyTree | Solution, options: Any) ->
 def _step(
     window: Problem, previous: Solution, guess: PyTree, effort: Effort, options: dict[str, Any]
 ) -> tuple[Command, Solution]:
-    request = build_request(window, previous, **options)
+    request = build_request(window := follow_plan(window, previous), previous, **options)
     solution, _, violation, iterations = replan(request, guess, effort)
     if not window.free_params:
         solution = dataclasses.replace(solution, held_params=None)
+    solution = dataclasses.replace(solution, previous_control=previous.previous_control)
     plan = select(jnp.isnan(violation), previous, solution)
     program, stated = assemble(request.blueprint, request.data)
     shapes, dtype = program.shapes, program.dtype
@@ -227,7 +232,20 @@ def _step(
     x = jnp.concatenate([stated.initial_state[: shapes.state.size], chosen])
     p = shapes.control.flatten(plan.controls, dtype, (program.horizon,))[0]
     control = shapes.control.unflatten(clip_control(p, *program.control_bounds(x, jnp.int32(0))))
-    return Command(control, solution.status, iterations, violation), _shift(plan)
+    return Command(control, solution.status, iterations, violation), remember(_shift(plan), control)
+
+
+def follow_plan(window: Problem, plan: Solution) -> Problem:
+    """With the last command as its previous control."""
+    if plan.previous_control is None:
+        return window
+    return window.replace(previous_control=plan.previous_control)
+
+
+def remember(plan: Solution, applied: PyTree) -> Solution:
+    if plan.previous_control is None:
+        return plan
+    return dataclasses.replace(plan, previous_control=get_own_control(applied))
 
 
 def clip_control(p: Array, low: Array, high: Array) -> Array:

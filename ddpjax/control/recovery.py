@@ -2,7 +2,8 @@
 
 Each limit gets an elastic variable, which takes up its violation. The limits along the way come
 first, so that no wall is broken for the sake of a goal: their largest violation is minimised, and
-then the sum of all. The terminal limits follow in the same way. Control bounds always hold.
+then the sum of all. The terminal limits follow in the same way. Control bounds always hold,
+and so do limits on a control's change.
 """
 
 import functools
@@ -21,6 +22,7 @@ from ..methods.optimality import default_tolerance, is_near_optimum
 from ..numerics.shapes import Columns, Count, Flag, Sides, Variables
 from ..problem import Problem
 from ..solve import solve
+from ..tracing.restatement import CONTROL_CHANGE, Rows, as_rows, flatten
 from .simulation import find_excess, with_rows
 
 _ON_THE_WAY = ("state_bounds", "inequality", "equality")
@@ -123,6 +125,16 @@ class _Limits(NamedTuple):
             values = self.call(name, x, chosen, u, t)
         return values[None] if name.endswith("inequality") else jnp.stack([values, -values])
 
+    def find_yielding(self, name: str) -> Any:
+        """By entry: 0 for a limit on the change of a control, which holds as its bounds do."""
+        if name != "inequality":
+            return 1
+        layout = self.program.blueprint.outputs[name]
+        own, added = as_rows(layout.unflatten(jnp.ones(layout.size, self.program.dtype)))
+        return flatten(
+            Rows(own, {key: (key != CONTROL_CHANGE) * 1 * flatten(added[key]) for key in added})
+        )
+
     def measure_end(self, name: str, x: Array, chosen: Array) -> Array:
         unused = jnp.zeros(self.program.m, x.dtype)
         return self.measure(name, x, chosen, unused, jnp.int32(self.program.horizon))
@@ -164,7 +176,8 @@ def _build_elastic_problem(
 
     def stretch(name: str, values: Array, elastic: Array, params: Any) -> Array:
         ignored = jnp.where(ranks_behind[name] > 0, jnp.inf, 0).astype(dtype)
-        return values - elastic[None] - is_now[name] * params["peak"] - ignored
+        may_give = limits.find_yielding(name)
+        return values - (may_give * (elastic + is_now[name] * params["peak"]))[None] - ignored
 
     def loss(x: Array, p: Any, t: Array, params: Any) -> Array:
         total = params["peak"] + sum(is_now[name] * p[name].sum() for name in on_the_way)

@@ -157,8 +157,8 @@ def _prepare_attempt(
 
 
 def _split_plan(program: Program, w: Variables) -> tuple[PyTree, PyTree]:
-    state, control, n = program.shapes.state, program.shapes.control, program.n
-    return state.unflatten(w[:, : state.size]), control.unflatten(w[:-1, n : n + program.m])
+    shapes, n = program.shapes, program.n
+    return shapes.unflatten_states(w), shapes.control.unflatten(w[:-1, n : n + program.m])
 
 
 def _judge(

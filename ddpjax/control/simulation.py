@@ -17,13 +17,10 @@ from ..problem import Problem, as_arrays
 from ..solution import Solution
 from ..tracing.blueprint import initial_state_of, split
 from ..tracing.params import entry, free_entries, with_entries
+from ..tracing.restatement import flatten
 from ..tree import Tree
 
 PyTree = Any
-
-
-def program_of(problem: Problem, controls: PyTree) -> Program:
-    return assemble(*split(problem, controls))[0]
 
 
 def with_fixed_params(problem: Problem, solution: Solution | None = None) -> Problem:
@@ -49,18 +46,17 @@ class Policy:
     controls: PyTree
     gains: Array
 
-    def __call__(self, x: PyTree, t: Array | int) -> PyTree:
-        program, t = program_of(self.problem, self.controls), jnp.asarray(t, jnp.int32)
-        state, control, dtype = program.shapes.state, program.shapes.control, program.dtype
-        tree = self.problem.horizon
+    def __call__(self, x: PyTree, t: Array | int, previous: PyTree = None) -> PyTree:
+        """`previous` is pₜ₋₁, where the change from it counts; by default the planned one."""
+        program, stated = assemble(*split(self.problem, self.controls))
+        shapes, dtype, tree, t = program.shapes, program.dtype, self.problem.horizon, jnp.int32(t)
         source = jnp.asarray(tree.parent)[t] + 1 if isinstance(tree, Tree) else t
-        states = jax.tree.map(lambda rows: jnp.asarray(rows)[source], self.states)
-        controls, gain = jax.tree.map(
-            lambda rows: jnp.asarray(rows)[t], (self.controls, self.gains)
-        )
-        x = state.flatten(as_arrays(x), dtype)
-        p = control.flatten(controls, dtype) + matvec(gain, x - state.flatten(states, dtype))
-        return control.unflatten(jnp.clip(p, *program.control_bounds(x, t)))
+        controls = shapes.control.flatten(self.controls, dtype, (program.horizon,))
+        planned = shapes.flatten_states(self.states, stated.initial_state, controls)[source]
+        own = shapes.user_state.flatten(as_arrays(x), dtype)
+        x = jnp.append(own, planned[len(own) :] if previous is None else flatten(previous))
+        p = controls[t] + matvec(jnp.asarray(self.gains)[t], x - planned)
+        return shapes.control.unflatten(jnp.clip(p, *program.control_bounds(x, t)))
 
 
 def feedback_policy(problem: Problem, solution: Solution) -> Policy:
@@ -112,17 +108,18 @@ def simulate(
         policy = None
         planned = controls.controls if isinstance(controls, Solution) else as_arrays(controls)
     program, stated = assemble(*split(problem, planned))
-    state, control, dtype = program.shapes.state, program.shapes.control, program.dtype
+    shapes, control, dtype = program.shapes, program.shapes.control, program.dtype
 
     def decide(x: Array, t: Array) -> Array:
         assert policy is not None
-        return control.flatten(policy(state.unflatten(x), t), dtype)
+        previous = [x[shapes.user_state.size :]] if isinstance(policy, Policy) else []
+        return control.flatten(policy(shapes.unflatten_states(x), t, *previous), dtype)
 
     flat = control.flatten(planned, dtype, (problem.steps,))
     w = roll_out(program, stated.initial_state, flat, None if policy is None else decide)
     is_misread = has_bad_index(program, w)
     return Trajectory(
-        state.unflatten(w[: problem.steps + 1, : program.n]),
+        shapes.unflatten_states(w[: problem.steps + 1]),
         control.unflatten(w[: problem.steps, program.n : program.n + program.m]),
         jnp.where(is_misread, jnp.nan, program.objective(w)),
         jnp.where(jnp.isfinite(w).all() & ~is_misread, find_excess(program, w).max(), jnp.nan),

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..solution import Multipliers
 from ..tracing.layout import Layout
+from ..tracing.restatement import Rows, as_rows
 from .assembly import Stated
 from .program import Point, Program, is_equality
 
@@ -51,19 +52,20 @@ def unpack(program: Program, stated: Stated, point: Point) -> Plan:
         named["terminal_state"] = shapes.state.unflatten(at_ends(-net[stated.leaves + 1, :own]))
         on_states = on_states.at[:, stated.leaves].set(0)
     if "state_bounds" in program.stated:
-        named["state_bounds"] = tuple(shapes.state.unflatten(side) for side in on_states)
+        named["state_bounds"] = tuple(map(shapes.unflatten_states, on_states))
     for name, rows in program.rows.items():
         if name in outputs:
             values = y[:, n:][:, rows] if is_equality(name) else on_slacks[:, rows]
             values = at_ends(values[horizon:]) if name.startswith("terminal") else values[:horizon]
-            named[name] = outputs[name].unflatten(values)
+            stated_rows, added = as_rows(outputs[name].unflatten(values))
+            named.update(added if stated_rows is None else {name: stated_rows} | added)
     if n > own:
         named["free_params"] = tuple(_by_name(program, side) for side in z[:, 0, own:n])
     costates = jnp.concatenate([net[:1, :n], y[:horizon, :n]])
     return Plan(
-        shapes.state.unflatten(w[: horizon + 1, :own]),
+        shapes.unflatten_states(w[: horizon + 1]),
         shapes.control.unflatten(w[:horizon, n : n + m]),
-        shapes.state.unflatten(costates[:, :own]),
+        shapes.unflatten_states(costates),
         named,
         *((w[0, own:n], costates[:, own:]) if n > own else (None, None)),
     )
@@ -84,10 +86,10 @@ def pack(program: Program, stated: Stated, plan: Plan) -> Point:
     """The point of an earlier plan. Constraints that it did not have get zero multipliers."""
     horizon, shapes, dtype = program.horizon, program.shapes, program.dtype
     ends, own, outputs = program.topology.ends, shapes.state.size, program.blueprint.outputs
-    if Layout.of(plan.states, skip=1) != shapes.state:
+    if Layout.of(plan.states, skip=1) != shapes.user_state:
         raise ValueError(
             f"The guess is a solution with states of shape {Layout.of(plan.states, skip=1)}, but "
-            f"initial_state has shape {shapes.state}. Pass its controls alone."
+            f"initial_state has shape {shapes.user_state}. Pass its controls alone."
         )
 
     def flat(layout: Layout, values: PyTree, leading: tuple[int, ...], first: int = 0) -> Array:
@@ -99,7 +101,20 @@ def pack(program: Program, stated: Stated, plan: Plan) -> Point:
         found = Layout(jax.tree.structure(values), layout.shapes).flatten(values, dtype, leading)
         return rows.at[first : first + math.prod(leading)].set(jnp.atleast_2d(found))
 
+    def flat_by_state(values: PyTree, first: int = 0) -> Array:
+        """With zeros for any previous control."""
+        rows = flat(shapes.user_state, values, (horizon,), first)
+        return jnp.pad(rows, ((0, 0), (0, own - shapes.user_state.size)))
+
+    def gather(name: str) -> PyTree:
+        """The multipliers of one function, in its own structure."""
+        like = outputs[name].structure.unflatten(range(len(outputs[name].shapes)))
+        if not isinstance(like, Rows):
+            return known.get(name)
+        return Rows(known.get(name), {one: known.get(one) for one in like.added})
+
     known, neither, by_step = plan.multipliers, (None, None), (horizon,)
+    on_states = known.get("state_bounds", neither) if "state_bounds" in program.stated else neither
     by_end = () if program.topology.branches is None else (ends,)
     on_controls = [flat(shapes.control, z, by_step) for z in known.get("control_bounds", neither)]
     on_rows = [jnp.zeros((horizon + ends, 0), dtype)]
@@ -107,26 +122,26 @@ def pack(program: Program, stated: Stated, plan: Plan) -> Point:
         if name not in outputs:
             on_rows.append(on_controls[name == "control_high"])
         elif name.startswith("terminal"):
-            on_rows.append(flat(outputs[name], known.get(name), by_end, horizon))
+            on_rows.append(flat(outputs[name], gather(name), by_end, horizon))
         else:
-            on_rows.append(flat(outputs[name], known.get(name), by_step))
+            on_rows.append(flat(outputs[name], gather(name), by_step))
     rows, free = jnp.concatenate(on_rows, 1), Layout.of(stated.initial_state[own:])
     chosen = stated.initial_state[own:]
     if plan.free is not None and plan.free.shape == chosen.shape:
         chosen = plan.free
+    controls = flat(shapes.control, plan.controls, by_step)
+    states = shapes.flatten_states(plan.states, stated.initial_state, controls[:horizon])
     w = [
-        flat(shapes.state, plan.states, (horizon + 1,)),
+        jnp.pad(states, ((0, ends - 1), (0, 0))),
         flat(free, jnp.broadcast_to(chosen, (horizon + 1, free.size)), (horizon + 1,)),
-        flat(shapes.control, plan.controls, by_step),
+        controls,
         jnp.zeros_like(rows),
     ]
-    costates = [
-        flat(layout, jax.tree.map(lambda rows: rows[1:], values), by_step)
-        for layout, values in ((shapes.state, plan.costates), (free, plan.free_costates))
-    ]
+    later = jax.tree.map(lambda rows: rows[1:], (plan.costates, plan.free_costates))
+    costates = [flat_by_state(later[0]), flat(free, later[1], by_step)]
     z = [
         [
-            flat(shapes.state, known.get("state_bounds", neither)[side], by_step, 1),
+            flat_by_state(on_states[side], 1),
             flat(shapes.free, known.get("free_params", neither)[side], ()),
             on_controls[side],
             side * rows,

@@ -68,7 +68,7 @@ class ValuePolicy:
     def value(self, x: PyTree, t: Any) -> Array:
         """The expected loss from state x at step t on, as far as training has found it."""
         at_step = jax.tree.map(jnp.asarray, self.values).at(self._wrap(t))
-        return at_step(self.noisy.state.flatten(x, float))
+        return at_step(self.noisy.flatten_state(x))
 
     def decide(self, x: PyTree, t: Any, noise: Any = None) -> Decision:
         """All that the step's solve found."""
@@ -79,7 +79,7 @@ class ValuePolicy:
                 else "This policy decides before the noise is known, so call it as policy(x, t)."
             )
         seen = None if noise is None else jnp.asarray(noise, float)
-        return _decide(self, self.noisy.state.flatten(x, float), self._wrap(t), seen)
+        return _decide(self, self.noisy.flatten_state(x), self._wrap(t), seen)
 
     def list_outcomes(self, t: Array) -> list[Array]:
         return [

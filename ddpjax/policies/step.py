@@ -11,6 +11,7 @@ from jax import Array
 
 from ..problem import Problem
 from ..tracing.layout import Layout
+from ..tracing.restatement import Remembered
 from .risk import Risk
 
 _STATIC = {"static": True}
@@ -63,6 +64,10 @@ class NoisyProblem:
     def is_early(self) -> np.ndarray:
         """By control: whether it is chosen before the noise."""
         return ~np.array(self.recourse or [True] * self.control.size)
+
+    def flatten_state(self, x: Any) -> Array:
+        is_pair = isinstance(self.problem.initial_state, Remembered)
+        return self.state.flatten(Remembered(*x) if is_pair else x, float)
 
     def is_last(self, t: Any) -> Any:
         return (t == self.steps - 1) & (not self.periodic)

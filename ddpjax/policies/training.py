@@ -13,6 +13,7 @@ import numpy as np
 from ..problem import Problem, as_arrays, positive_count
 from ..status import SolveWarning
 from ..tracing.layout import Layout
+from ..tracing.restatement import restate, with_limits_as_arrays
 from ..tree import Tree
 from .batches import Batches
 from .fitting import FittedTrainer
@@ -62,7 +63,8 @@ def train_policy(
 
     Args:
         problem: its stage functions take params, and read that step's noise as `params["noise"]`.
-            Its own `params` are a dict or None.
+            Its own `params` are a dict or None. After `with_control_change`, the policy's state is
+            the pair (x, previous control).
         guess: controls with one row a step, from which each solve starts.
         noise: equally likely samples, (steps, samples, ...). One row serves for all steps.
         sees_noise: whether a step's control is chosen after its noise is known.
@@ -85,6 +87,7 @@ def train_policy(
             "risk_aversion must be from 0 to 1, and tail above 0 and up to 1, but they are "
             f"{risk_aversion!r} and {tail!r}."
         )
+    problem = with_limits_as_arrays(restate(problem))
     each = reduce_noise(noise, np.full(noise.shape[:2], 1 / noise.shape[1]), noise.shape[1])
     outcomes, chances = (np.broadcast_to(one, (problem.steps, *one.shape[1:])) for one in each)
     follows = Layout.of(guess := as_arrays(guess), 1).broadcast(

@@ -13,6 +13,7 @@ import jax
 from ..solution import History, Multipliers, Residuals, Solution
 from ..status import Fault
 from ..tracing.params import Partition
+from ..tracing.restatement import Remembered, Softened
 
 PyTree = Any
 Record = TypeVar("Record", bound=type)
@@ -24,6 +25,8 @@ _RECORDS: dict[str, type] = {
     "History": History,
     "Residuals": Residuals,
     "Fault": Fault,
+    "Remembered": Remembered,
+    "Softened": Softened,
 }
 _ATTRIBUTES = {"params": "held_params"}  # of a `Solution`, where they are not its keys
 

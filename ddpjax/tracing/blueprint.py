@@ -24,6 +24,7 @@ from .function import TracedFunction, trace
 from .indices import IndexCheck
 from .layout import Layout
 from .params import Partition, Path, entry, free_entries, is_data, with_entries
+from .restatement import Remembered, evaluate, restate, with_limits_as_arrays
 
 PyTree = Any
 
@@ -33,7 +34,8 @@ PyTree = Any
 class Shapes:
     """All that is static in a problem but its functions.
 
-    The flat state is the user's, and then the free parameters, which each step hands on.
+    The flat state is the user's, any previous control, and then the free parameters, which each
+    step hands on. `state` has the first two.
     """
 
     horizon: int
@@ -42,6 +44,19 @@ class Shapes:
     control: Layout
     free: Layout  # of a list, in the order of `free_paths`
     free_paths: tuple[Path, ...]
+    user_state: Layout
+
+    def unflatten_states(self, flat: Array) -> PyTree:
+        """The user's part of flat states."""
+        return self.user_state.unflatten(flat[..., : self.user_state.size])
+
+    def flatten_states(self, states: PyTree, start: Array, controls: Array) -> Array:
+        """The user's x₀ .. x_N, with any previous controls. The last two arguments are flat."""
+        own = self.user_state.flatten(states, self.dtype, (self.horizon + 1,))
+        if not (count := self.state.size - self.user_state.size):
+            return own
+        first = start[None, self.user_state.size : self.state.size]
+        return jnp.concatenate([own, jnp.concatenate([first, controls[:, :count]])], 1)
 
 
 @jax.tree_util.register_static
@@ -114,6 +129,7 @@ def reusing_traces(kept: dict[Any, Any] | None) -> Iterator[None]:
 
 def split(problem: Problem, controls: PyTree) -> tuple[Blueprint, Data]:
     """Trace and check `problem`."""
+    problem = with_limits_as_arrays(restate(problem))
     functions = {
         name: function
         for name in (*FUNCTIONS, "control_bounds")
@@ -182,11 +198,7 @@ def _intern(blueprint: Blueprint) -> tuple[Blueprint, IndexCheck]:
 
 def initial_state_of(problem: Problem, params: PyTree = None) -> PyTree:
     """x₀, under these `params` or the problem's own."""
-    if not callable(problem.initial_state):
-        return problem.initial_state
-    if problem.params is None:
-        raise TypeError("initial_state is a function of params, but the problem has no params.")
-    return as_arrays(problem.initial_state(problem.params if params is None else params))
+    return evaluate(problem, "initial_state", *([] if params is None else [params]))
 
 
 def _trace(
@@ -239,7 +251,8 @@ def _shapes(problem: Problem, start: PyTree, controls: PyTree) -> Shapes:
             "A problem needs at least one state and one control, but initial_state has shape "
             f"{state} and the guess {Layout.of(controls)}."
         )
-    return Shapes(problem.steps, dtype, state, control, Layout.of(free), paths)
+    own = Layout.of(start.state) if isinstance(start, Remembered) else state
+    return Shapes(problem.steps, dtype, state, control, Layout.of(free), paths, own)
 
 
 def _working_dtype(start: PyTree, controls: PyTree) -> np.dtype:

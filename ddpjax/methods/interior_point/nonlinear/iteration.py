@@ -38,9 +38,7 @@ class NonlinearSettings(NamedTuple):
     least_resumed_barrier: float = 0.1  # after restoration, in units of loss, as at the start
     funnel: float = 0.5  # of the violation that restoration began from
     least_funnel: float = 1e-3  # for each step; the barrier that resumes needs room to move
-    most_idle: int = (
-        150  # iterations with no new least error, after which an infeasible solve restarts
-    )
+    most_idle: int = 150  # iterations with no new least error, before a restart if infeasible
     latest_restart: float = 0.7  # of the iterations allowed
 
 
