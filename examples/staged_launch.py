@@ -15,7 +15,7 @@ jax.config.update("jax_enable_x64", True)
 
 STEPS, RADIUS, GRAVITY = 25, 6.371e6, 9.807
 FIRST, SECOND = (2.1e6, 2750.0), (2.6e5, 4100.0)  # thrust in N, and exhaust speed in m/s
-EMPTY_FIRST = 7000.0  # kg
+SECOND_MASS = 25_000.0  # kg. The empty first stage has 7,000 more.
 
 
 def fly(x, pitch, stage, drag=0.0):
@@ -54,7 +54,7 @@ def build(most_heat=4.0):
     second = ddpjax.Problem(
         loss=lambda x, pitch, t, q: 0.0,
         transition=ddpjax.runge_kutta(in_vacuum, lambda q: q["second burn"] / STEPS),
-        initial_state=[5e4, 2000.0, 1000.0, 25_000.0],
+        initial_state=[5e4, 2000.0, 1000.0, SECOND_MASS],
         horizon=STEPS,
         control_bounds=(-1.57, 1.57),
         state_bounds=([0, -np.inf, -np.inf, 2000], np.inf),
@@ -65,7 +65,7 @@ def build(most_heat=4.0):
     )
 
     def drop_first_stage(x, q):
-        return x[:4].at[3].add(-EMPTY_FIRST)
+        return jnp.append(x[:3], SECOND_MASS)
 
     return ddpjax.Phases(
         [

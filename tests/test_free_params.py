@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ddpjax
+from benchmarks import unseen
 from benchmarks.literature import CLASSICS
 from benchmarks.peers import Transcription
 
@@ -149,3 +150,40 @@ def test_mistakes_name_the_entry():
         ddpjax.solve(problem.replace(free_params={"time": (0, 1)}), np.zeros((STEPS, 1)))
     with pytest.raises(ValueError, match="a row for the start"):
         ddpjax.solve(problem, np.zeros((STEPS, 1)), states=np.zeros((STEPS, 3)))
+
+
+@pytest.mark.slow
+def test_an_unfinished_solve_has_one_value_of_a_free_parameter():
+    """Restoration once let each step have its own end time."""
+    problem = unseen.state_problem(unseen.earth_to_mars())
+    problem = problem.replace(control_bounds=(-0.1, 0.1))
+    for limit in (5, 20, 40, 80):
+        with pytest.warns(ddpjax.SolveWarning):
+            found = ddpjax.solve(problem, np.zeros((80, 1)), max_iterations=limit)
+        assert found.objective == found.params["T"]
+
+
+@pytest.mark.slow
+def test_a_control_in_large_units_is_solved_as_fast_as_in_small_ones():
+    """A free start and a guess of 0 say nothing of how large the force must be."""
+
+    def count_iterations(unit):
+        def rates(x, force, time, q):
+            return jnp.array([x[2] * jnp.sin(x[1]), force / (unit * x[2]) - jnp.cos(time), 0])
+
+        problem = ddpjax.Problem(
+            lambda x, force, t, q: 1 + x[0] / 20,
+            ddpjax.runge_kutta(rates, 0.1),
+            lambda q: jnp.array([q["side"], 0, 20]),
+            100,
+            state_bounds=([-5, -0.8, 1], [5, 0.8, 99]),
+            inequality=lambda x, force, t, q: (force / unit) ** 2 - 25**2,
+            terminal_equality=lambda x, q: x[0] - q["side"],
+            params={"side": 0.0},
+            free_params={"side": (-5, 5)},
+        )
+        found = ddpjax.solve(problem, np.zeros(100), states=np.tile([0.0, 0, 20], (101, 1)))
+        assert found.success
+        return found.iterations
+
+    assert count_iterations(1e3) <= 2 * count_iterations(1.0)

@@ -122,7 +122,7 @@ class PlacedPhase:
                 found = getattr(self.problem, name)(*self.list_arguments(x, p, t, *params))
             return jnp.asarray(found if name.endswith("loss") else flatten(found), self.dtype)
 
-        is_due = t == self.end if is_terminal else (t >= self.first) & (t < self.end)
+        is_due = t == self.end if is_terminal else (t >= self.first) & (t <= self.end - 1)
         return lax.cond(
             is_due, call, lambda: jnp.full(jax.eval_shape(call).shape, idle, self.dtype)
         )

@@ -133,7 +133,7 @@ class Phases:
         branches = [functools.partial(take_step, self._parts[0])]
         for before, part in zip(self._parts, self._parts[1:], strict=False):
             branches += [functools.partial(reset, before, part), functools.partial(take_step, part)]
-        passed = sum((t >= part.end) * 1 + (t > part.end) for part in self._parts)
+        passed = sum((t >= part.end) * 1 + (t > part.end) for part in self._parts[:-1])
         return lax.switch(passed, branches)
 
     def _list_terms(self, name: str) -> list[tuple[PlacedPhase, str]]:

@@ -111,7 +111,10 @@ def _check_penalty(name: str, given: Any, size: int) -> tuple[Penalty, Any]:
     is_traced = any(isinstance(one, jax.core.Tracer) for one in parts)
     xp: Any = jnp if is_traced else np
     if any(np.size(one) not in (1, size) for one in parts):
-        raise ValueError(f"The penalty for {name} needs 1 or {size} entries, but is {given}.")
+        raise ValueError(
+            f"The penalty for {name} must be one number, or one for each entry ({size}), "
+            f"but is {given}."
+        )
     linear, quadratic = (xp.broadcast_to(xp.ravel(one) * 1.0, size) for one in parts)
     if not is_traced and not ((linear >= 0) & (quadratic >= 0) & (linear + quadratic > 0)).all():
         raise ValueError(f"The penalty for {name} must be positive, but is {given}.")

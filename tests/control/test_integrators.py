@@ -92,3 +92,39 @@ def test_diffrax_needs_its_direct_adjoint():
     solution = ddpjax.solve(problem(adjoint=diffrax.DirectAdjoint()), np.zeros((2, 1)))
     effects = (1 - 0.75**2) * np.array([0.75**2, 1])
     assert_allclose(solution.controls[:, 0], effects / (effects @ effects), rtol=1e-7)
+
+
+def test_algebraic_and_implicit_equations_match_a_closed_form():
+    """A tank with the outflow √level drains as (2 − τ / 2)²."""
+    algebraic = ddpjax.radau(
+        lambda level, flow, p, time: p - flow,
+        1.0,
+        substeps=2,
+        algebraic=lambda level, flow, p, time: flow**2 - level,
+        algebraic_guess=1.0,
+    )
+    implicit = ddpjax.radau(
+        lambda rate, level, flow, p, time: (jnp.sinh(rate + flow - p), flow**2 - level),
+        1.0,
+        algebraic_guess=lambda level, p, time: level,
+        implicit=True,
+    )
+    for step in (algebraic, implicit):
+        np.testing.assert_allclose(jax.value_and_grad(step)(4.0, 0.0, 0), (2.25, 0.75), rtol=1e-9)
+        np.testing.assert_allclose(jax.grad(step.solve_algebraic)(4.0, 0.0, 0), 0.25)
+    problem = ddpjax.Problem(lambda x, p, t: 0.0, algebraic, 4.0, 2)
+    drained = ddpjax.with_running_cost(problem, lambda level, flow, p, time: flow)
+    np.testing.assert_allclose(ddpjax.simulate(drained, np.zeros(2)).objective, 3)
+
+
+@pytest.mark.parametrize(
+    "equations, cause",
+    [
+        (lambda x, z, p, time: x - 1, "index is above 1"),
+        (lambda x, z, p, time: (z, x), "2 implicit"),
+    ],
+)
+def test_algebraic_equations_that_cannot_determine_their_unknowns(equations, cause):
+    step = ddpjax.radau(lambda x, z, p, time: z, 1.0, algebraic=equations, algebraic_guess=0.0)
+    with pytest.raises(ValueError, match=cause):
+        step(1.0, 0.0, 0)
