@@ -52,6 +52,7 @@ def assemble(blueprint: Blueprint, data: Data) -> tuple[Program, Stated]:
         all(affine.values()),
         affine["transition"],
         all(affine[source_of(name)] for name in rows),
+        any(name in rows for name in TERMINAL_ROWS),
     )
     has_terminal = any(name.startswith("terminal") for name in blueprint.functions)
     topology = _build_topology(data.nodes, has_terminal, free, dtype)

@@ -63,6 +63,7 @@ class Traits:
     linear: bool
     linear_dynamics: bool
     linear_rows: bool
+    terminal_rows: bool
 
     @property
     def linear_constraints(self) -> bool:

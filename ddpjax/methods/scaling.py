@@ -21,6 +21,7 @@ class ScalingSettings(NamedTuple):
     stand_in: float = 1e3  # a bound this many times beyond the guess stands for infinity
     most_of_travel: float = 10.0  # beyond this many times its travel, a variable has an offset
     rest_ulps: float = 10.0
+    understated: float = 1e2  # a control that must be this many times its guess gets a least size
     least_of_width: float = 0.1  # the most that a control's least size can be
     nudge: float = 1e-2  # of a variable's scale, to step off a stationary guess
 
@@ -88,7 +89,7 @@ def column_scale(box: Box, w: Variables, jacobian: Jacobian) -> Columns:
     return jnp.concatenate([scale, jnp.where(of_rows > 0, of_rows, 1)])
 
 
-def find_least_sizes(box: Box, scale: Columns, jacobian: Jacobian) -> Columns:
+def find_least_sizes(box: Box, w: Variables, scale: Columns, jacobian: Jacobian) -> Columns:
     """For each control, how large it must be to matter; 0 for the other variables.
 
     A force that is guessed as 0 gives no sign that it needs thousands of newtons. Its effect does:
@@ -98,9 +99,9 @@ def find_least_sizes(box: Box, scale: Columns, jacobian: Jacobian) -> Columns:
     effect = jnp.nan_to_num(jnp.abs(jacobian.dynamics.control).max(0), posinf=0) / scale[:n, None]
     effect = effect.max(0) * len(box.fixed) ** 0.5
     least = jnp.where(effect > 0, 1 / effect, 0)
-    return jnp.minimum(
-        jnp.pad(least, (n, len(scale) - n - m)), SCALING.least_of_width * box.widths.max(0)
-    )
+    least = jnp.pad(least, (n, len(scale) - n - m))
+    least = jnp.minimum(least, SCALING.least_of_width * box.widths.max(0))
+    return jnp.where(least > SCALING.understated * jnp.maximum(largest(jnp.abs(w), 0), 1), least, 0)
 
 
 def _largest_without_offset(

@@ -95,7 +95,7 @@ def _build_start(
     loss_unit = scaling.loss_unit(box, scale, expansion.gradient, other)
     barrier = settings.barrier * loss_unit
     point = Point(w, jnp.zeros_like(residuals), box.central(barrier, box.distances(w)))
-    least_sizes = scaling.find_least_sizes(box, scale, expansion.jacobian)
+    least_sizes = scaling.find_least_sizes(box, w, scale, expansion.jacobian)
     return Start(point, residuals, scale, least_sizes, loss_unit, barrier)
 
 

@@ -165,7 +165,10 @@ def _check_convergence(setup: Setup, state: State, expansion: Expansion) -> _Exa
     on_active_set = iterate.running & (state.active_set is not None and state.active_set.left > 0)
     violated = violation > jnp.maximum(setup.stopping.tol, NONLINEAR.least_to_restore)
     restoring = rescue.active | (iterate.running & (guards.blocked | guards.stagnant) & violated)
-    is_lost = (iterate.status == Status.STALLED) | (iterate.idle > NONLINEAR.most_idle)
+    # Soft end conditions can lead onto a path that only ever comes nearer to them.
+    has_end = setup.box.fixed[-1, : expansion.jacobian.sizes[0]].any() | setup.traits.terminal_rows
+    is_lost = (iterate.idle > NONLINEAR.most_idle) & has_end
+    is_lost |= iterate.status == Status.STALLED
     again = (iterate.status == Status.INFEASIBLE) | (is_lost & violated)
     again &= guards.restarts < len(restart.STRATEGIES) - 1
     again &= iterate.iteration < NONLINEAR.latest_restart * setup.stopping.max_iterations
