@@ -27,6 +27,7 @@ nav:
   - index.md
   - Control:
       - Tutorial: control-tutorial.md
+      - stating.md
       - recipes.md
       - trees.md
       - derivatives.md
