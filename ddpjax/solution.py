@@ -124,6 +124,8 @@ def _register_for_export() -> None:
             serialized_name=f"ddpjax.{node.__name__}",
             serialize_auxdata=pickle.dumps,
             deserialize_auxdata=pickle.loads,
+            # By position, so that an export opens after a field has been added.
+            from_children=(lambda _, fields: Solution(*fields)) if node is Solution else None,
         )
 
 

@@ -1,5 +1,6 @@
 """Files of format 1, which were pickles, as those of today."""
 
+import dataclasses
 import hashlib
 import io
 import os
@@ -19,9 +20,17 @@ from .portable import Portable, restore_function
 
 MARK = b"ddpjax compiled, format "
 _DIGEST_BYTES = 32
+# A pickled pytree counts its children, so it needs a class with the fields of its day.
+_SOLUTION_FIELDS = (
+    "states controls objective status iterations history residuals costates multipliers gains "
+    "fault held_params free_costates"
+)
+_Solution: Any = jax.tree_util.register_dataclass(
+    dataclasses.make_dataclass("_Solution", _SOLUTION_FIELDS.split())
+)
 # What those pickles name, wherever it lies today.
 _NAMES = {
-    ("ddpjax.solution", "Solution"): Solution,
+    ("ddpjax.solution", "Solution"): _Solution,
     ("ddpjax.solution", "Multipliers"): Multipliers,
     ("ddpjax.tracing.params", "Partition"): Partition,
     ("ddpjax.execution.portable", "Portable"): types.SimpleNamespace,
@@ -70,7 +79,7 @@ def migrate(kind: str, contents: Any) -> Portable:
         return _migrate_solver(call, contents)
 
 
-def _migrate_controller(call: Any, plan: Solution, state: Any, params: Partition) -> Portable:
+def _migrate_controller(call: Any, plan: Any, state: Any, params: Partition) -> Portable:
     fields = "control", "status", "iterations", "violation"
     command = trees.find_named_tuple("ddpjax.control", "Command", fields)
 
@@ -78,14 +87,15 @@ def _migrate_controller(call: Any, plan: Solution, state: Any, params: Partition
         old, plan = call(given["plan"], given["state"], given["params"])
         # It did not measure the violation, which is known only where it converged.
         violation = jnp.where(old.status == int(Status.CONVERGED), 0, jnp.nan)
-        return command(*old, violation.astype(plan.objective.dtype)), plan
+        return command(*old, violation.astype(plan.objective.dtype)), Solution(**vars(plan))
 
+    plan = Solution(**vars(plan))
     return Portable.compile(step, {"plan": plan, "state": state, "params": params})
 
 
 def _migrate_solver(call: Any, saved: dict[str, Any]) -> Portable:
     guess, cold, params = saved["_guess"], saved["_cold"], saved["_params"]
-    if isinstance(guess, Solution):
+    if isinstance(guess, _Solution):
         warm, earlier = {name: getattr(guess, name) for name in cold}, guess.held_params
     else:
         warm, earlier = cold | {"controls": guess}, params
@@ -93,7 +103,7 @@ def _migrate_solver(call: Any, saved: dict[str, Any]) -> Portable:
     def solve(given: dict[str, Any]) -> Any:
         warm = dict(given["guess"])
         earlier = warm.pop("params")
-        return call(given["initial_state"], given["params"], warm, earlier)
+        return Solution(**vars(call(given["initial_state"], given["params"], warm, earlier)))
 
     warm["params"] = jax.tree.map(np.asarray, earlier) if saved["_has_free"] else None
     return Portable.compile(
