@@ -166,7 +166,7 @@ def test_free_params_a_reformulation_and_a_class_survive_saving(tmp_path):
     loaded = ddpjax.CompiledSolver.load(tmp_path / "solver")
     found = loaded(params={"goal": Goal(4.0, "far")}, guess=loaded())
     assert found.params["size"] == pytest.approx(3) and found.params["goal"].name == "far"
-    assert type(found.states) is type(problem.initial_state)
+    assert np.ravel(found.states) == pytest.approx([0, 1, 2, 3], abs=1e-6)
 
 
 def test_a_damaged_file_is_refused_and_another_is_not_overwritten(solver, tmp_path):

@@ -28,11 +28,21 @@ def commands(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ddpjax ")]
 
 
+@pytest.fixture
+def natively(caplog):
+    """What the manual shows must not fall back to XLA, which is slower and cannot be exported."""
+    caplog.set_level("INFO", "ddpjax")
+    yield
+    assert not [one for one in caplog.get_records("call") if "primitive" in one.getMessage()]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
-def test_example(script, tmp_path, monkeypatch):
+def test_example(script, tmp_path, monkeypatch, request):
     if script.stem.startswith("mjx"):
         pytest.importorskip("mujoco.mjx", reason="needs the extra `mjx`")
+    else:
+        request.getfixturevalue("natively")
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(script), run_name="__main__")["plt"].close("all")
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 5000
@@ -50,7 +60,7 @@ def test_the_readme_converges_in_float32():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if snippets(page) or commands(page)], ids=lambda path: path.stem
 )
-def test_the_manual(page, tmp_path, monkeypatch, capsys):
+def test_the_manual(page, tmp_path, monkeypatch, capsys, natively):
     monkeypatch.chdir(tmp_path)
     for command in commands(page):
         assert main(command) == 0, command

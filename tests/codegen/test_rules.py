@@ -332,6 +332,18 @@ def test_loops_and_branches_keep_old_values_apart_from_new_ones(shape):
     check([(scan, [x, rows]), (loop, [x, rows, 0]), (loop, [x, rows, 7]), (nested, [x, rows])])
 
 
+@pytest.mark.parametrize("batch", [(3,), (40,), (40, 2)])
+def test_each_member_of_a_batch_leaves_a_loop_in_its_own_round(batch):
+    def halve(x, least):
+        return lax.while_loop(
+            lambda at: at[0].sum() > least, lambda at: (at[0] / 2, at[1] + 1), (x, 0)
+        )
+
+    for _ in batch:
+        halve = jax.vmap(halve, (0, None))
+    check([(halve, [np.random.default_rng(5).lognormal(0, 3, (*batch, 2)), 0.5])])
+
+
 def test_a_product_that_skips_zeros_is_the_same_and_hides_no_nan_of_the_user():
     random = np.random.default_rng(5)
     a, b = draw(random, (17, 21)) * draw(random, (17, 21), bool), draw(random, (21, 40))

@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax import lax
+from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 
 from .. import hints
 from ..algebra import apply, cast, clamp, shift
@@ -142,9 +143,10 @@ def _while(
 ) -> list[Array]:
     graph, first = step.graph, list(arrays[cond_nconsts + body_nconsts :])
     if cond_jaxpr.out_avals[0].shape:
-        raise Unsupported(
-            "it uses the primitive while under vmap, with a condition for each member"
+        run_all = functools.partial(
+            _loop_members, cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts
         )
+        return step.trace(run_all, *arrays)
 
     def test(carry: Sequence[Array]) -> Node:
         return translate(graph, cond_jaxpr, [*arrays[:cond_nconsts], *carry])[0].scalar
@@ -163,6 +165,23 @@ def _while(
         return _loop(graph, first, go_round)[0]
 
     return _branch(graph, cast(graph, test(first), "i64"), [lambda: first, run])
+
+
+def _loop_members(test: Any, body: Any, test_consts: int, body_consts: int, *values: Any) -> Any:
+    """Under `vmap`, each member has its own condition. One that has ended keeps its carry."""
+    count = test_consts + body_consts
+
+    def goes_on(carry: list[Any]) -> Any:
+        return jaxpr_as_fun(test)(*values[:test_consts], *carry)[0]
+
+    def advance(carry: list[Any]) -> list[Any]:
+        mask, moved = goes_on(carry), jaxpr_as_fun(body)(*values[test_consts:count], *carry)
+        return [
+            lax.select(lax.broadcast_in_dim(mask, new.shape, range(mask.ndim)), new, old)
+            for new, old in zip(moved, carry, strict=True)
+        ]
+
+    return lax.while_loop(lambda carry: goes_on(carry).any(), advance, list(values[count:]))
 
 
 def _ends_after_one_round(test: Any, body: Any, consts: int) -> bool:

@@ -242,6 +242,6 @@ def _iota(step: Step, *, dtype: Any, shape: Any, dimension: int) -> Array:
     )
 
 
-@rule("empty")
-def _empty(step: Step, *, dtype: Any, shape: Any) -> Array:
-    return from_cells(step.graph, shape, step.dtype, step.graph.const(0, step.dtype))
+@rule("empty", "empty2")
+def _empty(step: Step, **_: Any) -> Array:
+    return from_cells(step.graph, step.shape, step.dtype, step.graph.const(0, step.dtype))
