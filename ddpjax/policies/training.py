@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..execution.cores import use_one_blas_thread
 from ..problem import Problem, as_arrays, positive_count
 from ..status import SolveWarning
 from ..tracing.layout import Layout
@@ -112,9 +113,6 @@ def train(
     noisy: NoisyProblem, budget: Budget, callback: Callable[[Progress], None]
 ) -> tuple[Progress, Batches]:
     """In float64. The batches keep their compiled code."""
-    import scipy.linalg  # noqa: F401  # Only now, as it is slow to import. It has its own BLAS.
-    from threadpoolctl import threadpool_limits
-
     started, limit = time.monotonic(), math.inf if budget.time_limit is None else budget.time_limit
     effort = int(np.clip(_EFFORT_A_STATE * noisy.state.size, _LEAST_EFFORT, _MOST_EFFORT))
     effort = effort if budget.effort is None else positive_count("effort", budget.effort)
@@ -123,8 +121,7 @@ def train(
         planned = reduce_noise(noisy.outcomes, noisy.chances, _MOST_PLANNED)
         policy = dataclasses.replace(policy, planned=planned)
     batches, random, progress = Batches(policy), np.random.default_rng(budget.seed), Progress()
-    # The arrays are small, and idle threads of BLAS would spin on the cores that the solves need.
-    with threadpool_limits(1, "blas"):
+    with use_one_blas_thread():
         if known.is_convex or known.loss_goal > 1 or len(known.rows):
             by_cuts = SmoothingTrainer(policy, batches, random, progress, callback)
             policy = by_cuts.train(

@@ -144,6 +144,19 @@ def test_with_head_a_right_and_an_end_storage_come_before_power(model, tmp_path,
     assert short.with_end_value(policy).solve().to_frame()["storage"].iloc[-1] > 34.9
 
 
+def test_with_head_and_no_limit_to_keep_a_policy_earns_what_a_grid_does(model):
+    grid, value = np.linspace(0, 100, 401), np.zeros(401)
+    head = 20 + 0.2 * (grid[:, None] + grid)
+    for outcomes, price in zip(OUTCOMES[::-1], [20, 30, 40, 80, 90], strict=True):
+        water = np.reshape(outcomes, (-1, 1, 1)) + grid[:, None] - grid
+        earned = price * 9.80665 / 3.6 * 0.9 * head * np.minimum(water, 40)
+        value = np.where(water < 0, -np.inf, earned + value).max(2).mean(0)
+    loaded = model(DAM.replace("final_min = 20", "final_value = 0").split("demand")[0])
+    policy = loaded.train_policy({"lake": make_record(PATHS)}, sees_inflow=True, effort=512)
+    run = loaded.simulate_policy(policy, {"lake": PATHS})
+    assert run.success and run.benefit == pytest.approx(value[240], 2e-3)
+
+
 def test_a_limit_that_no_policy_can_keep_is_told_and_broken_least(model, tmp_path, capsys):
     lake = '[[reservoir]]\nname = "lake"\nstorage = { initial = 60, max = 100, final_min = 73 }\n'
     loaded = model(TIME + lake + "release.benefit = 1\n")

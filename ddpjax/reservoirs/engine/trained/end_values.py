@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ....execution.cores import use_one_blas_thread
 from ....policies.value import ValueFunction, fit_value
 from ...system.parts.lake.water_left import EndValue
 from ...system.river import River
@@ -59,7 +60,8 @@ def fit_end_value(trained: Trained, row: int, bounds: np.ndarray) -> ValueFuncti
         slopes = slopes + scales.penalty * its_slopes * (needed > 0)[:, None]
     steepness = np.abs(slopes[:, :n]).max(1, keepdims=True) / (_STEEPEST * scales.price)
     slopes = slopes / np.maximum(steepness, 1)
-    return fit_value(points, np.zeros(count), slopes, random, convex=trained.fitted is None)
+    with use_one_blas_thread():
+        return fit_value(points, np.zeros(count), slopes, random, convex=trained.fitted is None)
 
 
 def value_end(river: River, trained: Trained, row: int, held: np.ndarray | None = None) -> River:

@@ -94,7 +94,7 @@ class TrainedPolicy(Policy):
         """From states with their memory, and each series' value now. NaN where the solve fails."""
         trained, batches, row = self.trained, self._batches, self.rows[t]
         noise, cuts = np.stack([seen, 0 * seen, 0 * seen], 1), list_cuts_after(trained.cuts, row)
-        if batches.structure is not None:
+        if cuts and batches.structure is not None:
             # This river may have one more goal, for a bound, which no decision looks at.
             goals = np.minimum(np.arange(batches.structure.goals), len(cuts[0].counts) - 1)
             cuts = tuple(Cuts(one.planes[goals], one.counts[goals], one.smooth) for one in cuts)
