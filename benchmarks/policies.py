@@ -93,25 +93,22 @@ def plan_on_the_mean(model, mean, trace):
 
 
 def cascade(traces=100):
-    print(
-        "| Reservoirs | Training, less compilation (s) | Gain over planning on the mean | Benefit |"
-    )
+    print("| Reservoirs | Training and scoring (s) | Gain over planning on the mean | Benefit |")
     for count in (2, 5, 10):
-        random, model, times = np.random.default_rng(0), build_cascade(count), []
+        random, model = np.random.default_rng(0), build_cascade(count)
         record, later = _draw_years(random, 60, count), _draw_years(random, traces, count)
+        started = time.perf_counter()
         policy = model.train_policy(
             dict(zip(model.names, record.reshape(-1, count).T, strict=True)),
             sees_inflow=True,
-            progress=lambda news, times=times: (
-                news.startswith("pass") and times.append(time.perf_counter())
-            ),
         )
+        seconds = time.perf_counter() - started
         ours = model.simulate_policy(
             policy, dict(zip(model.names, later.transpose(2, 0, 1), strict=True))
         )
         gains = ours.benefits - [plan_on_the_mean(model, record.mean(0), one) for one in later]
         print(
-            f"| {count} | {times[-1] - times[0]:.0f} | {_with_error(gains)} | {ours.benefit:.5g} |",
+            f"| {count} | {seconds:.0f} | {_with_error(gains)} | {ours.benefit:.5g} |",
             flush=True,
         )
 
