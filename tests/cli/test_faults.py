@@ -174,7 +174,10 @@ def test_ctrl_c_during_start_up_gives_no_traceback(tmp_path):
     """A stand-in for JAX sends the signal while it is being imported."""
     (tmp_path / "jax.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)\n")
     command = [sys.executable, "-m", "ddpjax", "models"]
+    # A shell's background job ignores the signal, and so would its children.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    signal.signal(signal.SIGINT, before)
     assert (done.returncode, done.stderr) == (130, "")
 
 
