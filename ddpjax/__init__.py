@@ -23,8 +23,8 @@ from .control import (
 from .ensemble import solve_ensemble
 from .methods.active_set import ActiveSet
 from .methods.interior_point import InteriorPoint
-from .numerics.box_qp import box_qp
 from .numerics.curves import lookup_table
+from .numerics.dense.box_qp import box_qp
 from .policies import ValuePolicy, train_policy
 from .problem import Problem
 from .solution import Solution

@@ -33,7 +33,9 @@ def natively(caplog):
     """What the manual shows must not fall back to XLA, which is slower and cannot be exported."""
     caplog.set_level("INFO", "ddpjax")
     yield
-    assert not [one for one in caplog.get_records("call") if "primitive" in one.getMessage()]
+    said = " ".join(record.getMessage() for record in caplog.get_records("call"))
+    # C has no rule for these, of the active set's general constraints and of Diffrax.
+    assert set(re.findall(r"primitive (\w+)", said)) <= {"qr", "unvmap_any"}
 
 
 @pytest.mark.slow

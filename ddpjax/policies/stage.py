@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..codegen.call import call_natively
-from ..numerics import dual_simplex
-from ..numerics.dual_simplex import TOLERANCE, Basis, Cut
+from ..numerics.dense import dual_simplex
+from ..numerics.dense.dual_simplex import TOLERANCE, Basis, Cut
 from .cuts import Cuts
 from .step import Decision, NoisyProblem
 from .structure import Structure, list_losses, measure_squares

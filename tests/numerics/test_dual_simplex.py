@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from ddpjax.numerics import dual_simplex
-from ddpjax.numerics.dual_simplex import Cut
+from ddpjax.numerics.dense import dual_simplex
+from ddpjax.numerics.dense.dual_simplex import Cut
 
 COUNT, ROWS = 9, 4
 

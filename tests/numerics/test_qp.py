@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ddpjax
-from ddpjax.numerics.stage_qp import stage_qp
+from ddpjax.numerics.dense.stage_qp import stage_qp
 
 pytestmark = pytest.mark.core
 

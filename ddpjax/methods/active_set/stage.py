@@ -9,7 +9,8 @@ from jax import Array
 from jaxtyping import Float
 
 from ...flat.program import Point, Program
-from ...numerics.box_qp import box_qp
+from ...numerics.dense.box_qp import box_qp
+from ...numerics.dense.stage_qp import StageSolution, stage_qp
 from ...numerics.shapes import (
     Control,
     Count,
@@ -17,7 +18,6 @@ from ...numerics.shapes import (
     Trajectory,
 )
 from ...numerics.small import inverse_root, matvec, vecmat
-from ...numerics.stage_qp import StageSolution, stage_qp
 
 _GENERAL = ("inequality", "equality")
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from ...numerics.dense.stage_qp import feedback
 from ...numerics.shapes import (
     Control,
     Controls,
@@ -16,7 +17,6 @@ from ...numerics.shapes import (
     Trajectory,
 )
 from ...numerics.small import add_diagonal, inverse_root, matmul, matvec, transposed_matmul, vecmat
-from ...numerics.stage_qp import feedback
 from .stage import Limits, Stages
 
 # A limit within ε^exponent counts as touched, which allows for a stage QP's rounding. It is given

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 
 from ddpjax.cli import main
-from ddpjax.numerics import lexicographic
+from ddpjax.numerics.dense import lexicographic
 from ddpjax.reservoirs import ModelError
 from tests.browser import look_at
 

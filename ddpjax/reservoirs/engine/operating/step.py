@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ....numerics.lexicographic import SoftLimits, minimise
+from ....numerics.dense.lexicographic import SoftLimits, minimise
 from ...system.parts.flow.rule import Rule
 from ...system.parts.network import Params, take_rows
 from ...system.river import River

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .shapes import Count, Flag
+from ..shapes import Count, Flag
 
 Values = Float[Array, " variables"]
 ByGoal = Float[Array, "goals choices"]

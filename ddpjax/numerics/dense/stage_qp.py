@@ -13,12 +13,12 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float, Int
 
-from .shapes import (
+from ..shapes import (
     Control,
     Count,
     Flag,
 )
-from .small import inverse_root, matmul, matvec, transposed_matmul, vecmat
+from ..small import inverse_root, matmul, matvec, transposed_matmul, vecmat
 
 
 class _Tolerances(NamedTuple):

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from .shapes import Count, Flag, Scalar
+from ..shapes import Count, Flag, Scalar
 
 Values = Float[Array, " values"]
 

@@ -7,12 +7,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
-from .shapes import (
+from ..shapes import (
     Control,
     Count,
     Flag,
 )
-from .small import inverse_root, matvec, vecmat
+from ..small import inverse_root, matvec, vecmat
 
 # Empirical: the rounding in a multiplier, and far more steps than any problem was seen to take.
 _NOISE_ULPS = 8

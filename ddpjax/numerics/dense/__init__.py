@@ -1,0 +1,1 @@
+"""The small dense linear and quadratic programs of one step."""
