@@ -210,7 +210,7 @@ def radau(
 def _build_radau_tableau(stages: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes c, and the A that integrates a polynomial through them: Σⱼ aᵢⱼ cⱼᵏ⁻¹ = cᵢᵏ / k."""
     legendre = np.polynomial.Legendre([0] * (stages - 1) + [-1, 1], domain=[0, 1])
-    nodes, powers = np.sort(legendre.roots().astype(float)), np.arange(1, stages + 1)
+    nodes, powers = np.sort(np.real(legendre.roots())), np.arange(1, stages + 1)
     integrals = nodes[:, None] ** powers / powers
     return nodes, integrals @ np.linalg.inv(nodes[:, None] ** (powers - 1))
 
