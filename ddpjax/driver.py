@@ -33,8 +33,8 @@ def find_solution(request: Request) -> tuple[Solution, Result]:
     result = _confirm_status(program, result, flaws)
     solution, faulty = _build_solution(request, program, stated, result)
     # Apart from the solve, so that outside `jit` it is not even compiled until it is needed.
-    diagnose = functools.partial(_find_fault, request, program, stated, result, solution)
-    fault = rarely(control_flow.cond, faulty, diagnose, lambda: solution.fault)
+    diagnose = functools.partial(_find_fault, request, program, stated, result)
+    fault = rarely(control_flow.when, faulty, diagnose, solution.fault)
     return dataclasses.replace(solution, fault=fault), result
 
 
@@ -203,7 +203,7 @@ def _build_solution(
 
 @compiled_lightly
 def _find_fault(
-    request: Request, program: Program, stated: Stated, result: Result, solution: Solution
+    request: Request, program: Program, stated: Stated, result: Result, known: Fault
 ) -> Fault:
     guess = _flatten_guess(request, program, stated)
-    return diagnosis.find_fault(program, stated, guess, result, solution.status, solution.fault)
+    return diagnosis.find_fault(program, stated, guess, result, result.status, known)

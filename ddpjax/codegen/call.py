@@ -1,7 +1,7 @@
 """A JAX function that runs as native code on a CPU, and as itself wherever else it is lowered.
 
 The choice is made when the program is lowered, since only then is its platform known. Under `vmap`,
-a CPU takes the members of a batch one by one, so that none waits for the slowest.
+a CPU takes the members of a batch one by one, and an accelerator takes them together.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from ..execution import experimental, mode
+from ..execution import accelerator, experimental, mode
 from ..execution.cores import count_cores
 from . import compiler
 from .arrays import DTYPES, from_cells
@@ -35,15 +35,20 @@ class NativeCodeError(RuntimeError):
 
 @dataclasses.dataclass(eq=False)
 class _Function:
-    """It hides its jaxpr, which JAX would otherwise lower for itself."""
+    """It wraps its jaxpr, which JAX would otherwise lower for itself."""
 
     closed: Any
     long_sizes: tuple[int, ...]
     wanted: bool | None
     x64: bool  # as it was when the function was traced
+    threads: int | None  # likewise, if it was traced for an accelerator's paths
+
+    @property
+    def jaxpr(self) -> Any:
+        return self.closed.jaxpr
 
     def __call__(self, *arguments: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *arguments)
+        return jax.core.eval_jaxpr(self.jaxpr, self.closed.consts, *arguments)
 
     @functools.cached_property
     def library(self) -> tuple[str, list[np.ndarray], dict[int, int]] | None:
@@ -63,7 +68,7 @@ class _Function:
 def is_possible() -> bool:
     """Whether programs run on a CPU, for which there is a compiler."""
     try:
-        return jax.default_backend() == "cpu" and bool(compiler.find_compiler())
+        return not accelerator.is_in_use() and bool(compiler.find_compiler())
     except Unsupported as reason:
         _give_up(None, str(reason))
         return False
@@ -92,7 +97,8 @@ def call_natively(
     if closed.effects:
         _give_up(wanted, "it calls back to Python, as verbose=True does")
         return function(*arguments), jnp.bool_(False)
-    inner = _Function(closed, tuple(long_sizes), wanted, jax.enable_x64.value)
+    settings = wanted, jax.enable_x64.value, accelerator.get_threads()
+    inner = _Function(closed, tuple(long_sizes), *settings)
     *results, is_native = _call.bind(*jax.tree.leaves(arguments), function=inner, batched=None)
     return jax.tree.unflatten(jax.tree.structure(shapes), results), is_native
 
@@ -188,10 +194,17 @@ def _run_natively(*arguments: Array, function: _Function, batched: Any) -> list[
 
 
 def _lower_for_cpu(context: Any, *arguments: Any, function: _Function, batched: Any) -> Any:
+    if function.threads is not None:
+        return _lower_for_accelerator(context, *arguments, function=function, batched=batched)
     # An exported program must run in a process that has none of our libraries.
     is_native = not experimental.is_exporting(context) and function.library is not None
     run = _run_natively if is_native else _run_in_turn
     return _lower(run, context, *arguments, function=function, batched=batched)
+
+
+def _lower_for_accelerator(context: Any, *arguments: Any, function: _Function, batched: Any) -> Any:
+    with accelerator.paths(function.threads or accelerator.GPU_THREADS):
+        return _lower(_run_together, context, *arguments, function=function, batched=batched)
 
 
 def _lower(
@@ -219,5 +232,5 @@ _call.def_impl(
     lambda *arguments, **options: jax.jit(functools.partial(_call.bind, **options))(*arguments)
 )
 batching.primitive_batchers[_call] = _batch
-mlir.register_lowering(_call, functools.partial(_lower, _run_together))
+mlir.register_lowering(_call, _lower_for_accelerator)
 mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")

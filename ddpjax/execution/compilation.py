@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 import jax
 import numpy as np
 
-from . import caches, interrupts, mode, trace_cache
+from . import accelerator, caches, interrupts, mode, trace_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -52,7 +52,8 @@ def _wrap(function: Function, worth_optimising: int) -> Function:
 
     def find_executable(arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        signature = jax.enable_x64.value, jax.default_device.value, *map(_signature, leaves)
+        settings = jax.enable_x64.value, jax.default_device.value, accelerator.get_threads()
+        signature = *settings, *map(_signature, leaves)
         if not (slot := slot_for(structure, signature)):
             lowered = trace_cache.load_or_trace(jitted, arguments, signature).lower(*arguments)
             slot.append(compile_lowered(lowered, sum(map(np.size, leaves)) >= worth_optimising))
@@ -95,7 +96,7 @@ def _without_optimisation() -> Iterator[None]:
 def compile_lowered(lowered: Any, optimised: bool = True) -> Any:
     """XLA cannot be interrupted, so it works in another thread, which Ctrl-C leaves behind."""
     future: concurrent.futures.Future[Any] = concurrent.futures.Future()
-    x64, is_quick = jax.enable_x64.value, not optimised and jax.default_backend() == "cpu"
+    x64, is_quick = jax.enable_x64.value, not optimised and not accelerator.is_in_use()
 
     def work() -> None:
         try:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import interrupts
+from . import accelerator, interrupts
 from .mode import in_python
 
 Carry = TypeVar("Carry")
@@ -42,6 +42,28 @@ def do_while(
         carry, extra, goes_on = body(carry)
         if not _wait_for(goes_on):
             return carry, extra
+
+
+def sweep_back(
+    step: Callable[[Array, Carry], tuple[Carry, Array]], count: int, carry: Carry
+) -> tuple[Carry, Array]:
+    """`carry, is_sound = step(t, carry)` from t = count − 1 to 0, and whether all were sound.
+
+    It is for use within a compiled function. A CPU stops at the first step that is not sound. A GPU
+    goes on, since each such test would make it wait for the host.
+    """
+
+    @jax.jit
+    def body(t: Array, was_sound: Array, carry: Carry) -> tuple[Array, Array, Carry]:
+        carry, is_sound = step(t, carry)
+        return t - 1, was_sound & is_sound, carry
+
+    first = jnp.int32(count - 1), jnp.bool_(True), carry
+    _, is_sound, last = accelerator.choose(
+        lambda: lax.while_loop(lambda now: (now[0] >= 0) & now[1], lambda now: body(*now), first),
+        lambda: lax.fori_loop(0, count, lambda _, now: body(*now), first),
+    )
+    return last, is_sound
 
 
 def cond(condition: Array, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:

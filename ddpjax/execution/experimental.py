@@ -31,7 +31,7 @@ def load_executable(serialised: bytes, inputs: int, outputs: int) -> Any:
     trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
     with contextlib.suppress(Exception):
         load = importlib.import_module(_EXECUTABLES).deserialize_and_load
-        return load(serialised, *trees, execution_devices=jax.devices()[:1])
+        return load(serialised, *trees, execution_devices=jax.local_devices()[:1])
     return None
 
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 
-from . import disk_cache
+from . import accelerator, disk_cache
 
 _is_in_use = contextvars.ContextVar("is_in_use", default=False)
 
@@ -72,7 +72,7 @@ def _sources() -> list[tuple[str, int, int]]:
 def _describe_environment() -> str:
     """All else that a trace depends on."""
     settings = sorted(jax.config.values.items())
-    return repr((_sources(), jax.__version__, jax.default_backend(), settings))
+    return repr((_sources(), jax.__version__, accelerator.find_device().platform, settings))
 
 
 class _Pickler(pickle.Pickler):

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..execution.control_flow import sweep_back
 from .shapes import Count, Flag, Hessians, State, States, Trajectory
 from .small import (
     add_diagonal,
@@ -106,12 +107,6 @@ def _blank_factor(dynamics: Dynamics, stages: int) -> list[Float[Array, "stages 
     ]
 
 
-def _goes_on(carry: tuple[Any, ...]) -> Flag:
-    """After a failed pivot, the other stages need not be tried."""
-    t, convex, *_ = carry
-    return (t >= 0) & convex
-
-
 def _has_pivots(root: Float[Array, "m m"]) -> Flag:
     return jnp.isfinite(diagonal_of(root).sum())
 
@@ -121,16 +116,15 @@ def _factorise_chain(
 ) -> tuple[Factor, Float[Array, "n n"], Flag]:
     n = dynamics.control.shape[1]
 
-    def fill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        t, _, next_curvature, factor = carry
+    def fill(t: Count, carry: Any) -> tuple[Any, Flag]:
+        next_curvature, factor = carry
         curvature, root, coupling = _eliminate(dynamics, hessian, diagonal, next_curvature, t)
         blocks = zip(factor, (next_curvature, root, coupling), strict=True)
         curvature = add_diagonal(curvature, at_step(diagonal, t)[:n])
-        return t - 1, _has_pivots(root), curvature, [set_step(*pair, t) for pair in blocks]
+        return (curvature, [set_step(*pair, t) for pair in blocks]), _has_pivots(root)
 
     blank = _blank_factor(dynamics, len(diagonal))
-    start = jnp.int32(len(diagonal) - 1), jnp.bool_(True), blank[0][0], blank
-    _, convex, first, factor = lax.while_loop(_goes_on, fill, start)
+    (first, factor), convex = sweep_back(fill, len(diagonal), (blank[0][0], blank))
     return Factor(*factor), first, convex
 
 
@@ -140,18 +134,17 @@ def _factorise_tree(
     n, branches = dynamics.control.shape[1], dynamics.topology.branches
     assert branches is not None
 
-    def fill(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        t, _, values, roots, couplings = carry
+    def fill(t: Count, carry: Any) -> tuple[Any, Flag]:
+        values, roots, couplings = carry
         curvature, root, coupling = _eliminate(dynamics, hessian, diagonal, values.ahead, t)
         blocks = set_step(roots, root, t), set_step(couplings, coupling, t)
-        return t - 1, _has_pivots(root), values.add(branches, curvature, t), *blocks
+        return (values.add(branches, curvature, t), *blocks), _has_pivots(root)
 
     own = _of_states(dynamics.topology, diagonal[:, :n])
     own = own[:, :, None] * jnp.eye(n, dtype=own.dtype)[None]
     values = Expectation.at(branches, own, len(diagonal) - 1)
-    _, roots, couplings = _blank_factor(dynamics, len(diagonal))
-    start = jnp.int32(len(diagonal) - 1), jnp.bool_(True), values, roots, couplings
-    _, convex, (by_state, _, _), roots, couplings = lax.while_loop(_goes_on, fill, start)
+    start = values, *_blank_factor(dynamics, len(diagonal))[1:]
+    ((by_state, _, _), roots, couplings), convex = sweep_back(fill, len(diagonal), start)
     return Factor(by_state[1:], roots, couplings), by_state[0], convex
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ...execution import control_flow
+from ...execution import control_flow, slots
 from ...execution.compilation import compiled
 from ...execution.control_flow import select, zeros_like_result
 from ...flat.program import Point
@@ -73,15 +73,15 @@ class Descent:
     gamma: float | None = dataclasses.field(metadata={"static": True})
 
     def run(self, plan: Trajectory, result: Result, verbose: bool) -> Result:
-        def body(state: _State) -> _State:
-            after = self._step(state)
+        def body(descent: Descent, state: _State) -> _State:
+            after = descent.take_step(state)
             if verbose:
                 print_iteration(after.result.history, state.result.iterations)
             return after
 
         zero, running = jnp.zeros((), plan.dtype), result.status == RUNNING
         first = _State(plan, result, zero, zero, zero + jnp.inf, jnp.int32(0), running)
-        return control_flow.while_loop(lambda state: state.running, body, first).result
+        return slots.iterate(lambda state: state.running, body, self, first, plan.shape[1]).result
 
     def measure(self, result: Result, point: Point) -> tuple[Result, optimality.Optimality, Array]:
         """`result` at `point`, its measure, and whether every function is finite there."""
@@ -110,7 +110,7 @@ class Descent:
         return unresolved | kinks.find_descent(program, expansion, point, box, scales).any()
 
     @compiled
-    def _step(self, state: _State) -> _State:
+    def take_step(self, state: _State) -> _State:
         sweep, shift = self._convex_sweep(state)
         sound, tol = sweep.solved.all(), self.stopping.tol
         point = self.stages.point(

@@ -1,12 +1,11 @@
 """One solve: the start, and then the iteration that suits the program."""
 
-import functools
 from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 
-from ...execution import control_flow
+from ...execution import slots
 from ...execution.compilation import compiled_lightly
 from ...flat.affine import AffineProgram
 from ...flat.program import Form, Guess, Point
@@ -46,8 +45,14 @@ def run(
         state = nonlinear.from_warm_start(state, steps)
     if isinstance(program, AffineProgram) and normal_equations.are_faster(program):
         state = state._replace(iterate=normal_equations.run(program, setup, state.iterate, verbose))
-    iterate = functools.partial(_variant(setup).iterate, program, setup, verbose=verbose)
-    last = control_flow.while_loop(lambda state: state.iterate.running, iterate, state)
+    iterate = _variant(setup).iterate
+    last = slots.iterate(
+        lambda state: state.iterate.running,
+        lambda fixed, state: iterate(*fixed, state, verbose),
+        (program, setup),
+        state,
+        program.n + program.m,
+    )
     return _build_result(setup, last)
 
 

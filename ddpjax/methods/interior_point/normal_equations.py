@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from ...execution import control_flow
+from ...execution import control_flow, slots
 from ...execution.compilation import compiled
 from ...execution.control_flow import select
 from ...flat.affine import AffineProgram
@@ -53,15 +53,16 @@ def are_faster(program: AffineProgram) -> bool:
 
 
 def run(program: AffineProgram, setup: Setup, first: Iterate, verbose: bool) -> Iterate:
-    def body(iterate: Iterate) -> Iterate:
-        iterate = _iterate(program, setup, iterate)
+    def body(fixed: tuple[AffineProgram, Setup], iterate: Iterate) -> Iterate:
+        iterate = _iterate(*fixed, iterate)
         if verbose:
             line = functools.partial(print_iteration, iterate.history, iterate.iteration)
             control_flow.cond(iterate.running, line, lambda: None)
         return iterate
 
     no_gains: Any = None
-    last = control_flow.while_loop(lambda it: it.running, body, first._replace(gains=no_gains))
+    start, width = first._replace(gains=no_gains), program.n + program.m
+    last = slots.iterate(lambda iterate: iterate.running, body, (program, setup), start, width)
     return last._replace(running=first.running, gains=first.gains)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ....codegen.hints import rarely
-from ....execution import control_flow
+from ....execution import accelerator, control_flow
 from ....execution.compilation import compiled
 from ....execution.control_flow import select
 from ....flat.program import Point, Program
@@ -101,7 +101,8 @@ def _first_point(point: Point, steps: ActiveSetSteps) -> Point:
 def iterate(program: Program, setup: Setup, state: State, verbose: bool) -> State:
     """Newton steps for as long as they serve, and then one step of another kind.
 
-    The other kinds are rare and long, so they stay out of the inner loop.
+    The other kinds are rare and long, so they stay out of the inner loop. An accelerator leaves
+    that after each step, so that a member that has finished gives up its slot.
     """
 
     def examine_and_step(state: State) -> tuple[State, Any, Flag]:
@@ -176,7 +177,8 @@ def _check_convergence(setup: Setup, state: State, expansion: Expansion) -> _Exa
     newton = ~(again | on_active_set | restoring | (iterate.status == Status.NON_FINITE))
     following = _NextStep(again, on_active_set, restoring & iterate.running & ~again, newton)
     measures = _Measures(local.distances, local.inverse_distances, local.optimality)
-    return _Examined(iterate, best, measures, following, newton & iterate.running)
+    stays = accelerator.choose(lambda: True, lambda: False)
+    return _Examined(iterate, best, measures, following, newton & iterate.running & stays)
 
 
 @compiled
