@@ -46,7 +46,7 @@ def _with_error(values):
     return f"{values.mean():.5g} ± {values.std(ddof=1) / len(values) ** 0.5:.2g}"
 
 
-def build_cascade(count):
+def write_cascade(count):
     """Reservoirs in series, each with a head that doubles as it fills."""
     text = 'format = 1\ntime = { start = 2025-01-01, step = "month", steps = 12 }\n'
     text += 'units = { volume = "hm3", level = "m" }\n'
@@ -63,10 +63,10 @@ hydropower.efficiency = 0.9
 hydropower.tailwater = 0
 hydropower.price.monthly = [70, 65, 50, 35, 30, 30, 45, 50, 45, 50, 60, 75]
 """
-    return _load(text)
+    return text
 
 
-def _draw_years(random, years, count):
+def draw_years(random, years, count):
     noise = 0.5 * random.normal(size=(years, 12, 1)) + 0.25 * random.normal(size=(years, 12, count))
     return MEDIAN[:, None] * np.exp(noise)
 
@@ -95,8 +95,8 @@ def plan_on_the_mean(model, mean, trace):
 def cascade(traces=100):
     print("| Reservoirs | Training and scoring (s) | Gain over planning on the mean | Benefit |")
     for count in (2, 5, 10):
-        random, model = np.random.default_rng(0), build_cascade(count)
-        record, later = _draw_years(random, 60, count), _draw_years(random, traces, count)
+        random, model = np.random.default_rng(0), _load(write_cascade(count))
+        record, later = draw_years(random, 60, count), draw_years(random, traces, count)
         started = time.perf_counter()
         policy = model.train_policy(
             dict(zip(model.names, record.reshape(-1, count).T, strict=True)),

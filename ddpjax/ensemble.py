@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .execution import mode
+from .execution import accelerator, mode
 from .execution.compilation import compiled
 from .problem import Problem, positive_count
 from .request import Request, build_request
@@ -23,6 +23,7 @@ from .status import SolveWarning, is_solved
 PyTree = Any
 
 _AXIS = "scenarios"
+_CPU_CHUNK = 256  # enough to keep every core busy
 
 
 def solve_ensemble(
@@ -30,7 +31,7 @@ def solve_ensemble(
     guess: PyTree | Solution,
     params: PyTree,
     *,
-    chunk_size: int = 256,
+    chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     **options: Any,
 ) -> Solution:
@@ -46,6 +47,7 @@ def solve_ensemble(
         params: the scenarios' params, with a leading axis of any length on every array. If this
             and `problem.params` are dicts, the keys left out keep the problem's values.
         chunk_size: how many members one device solves at once, which bounds its working memory.
+            The default is 256 on a CPU, and as many as half of its memory holds on an accelerator.
         devices: the default is `jax.devices()`.
         options: passed to `solve`.
     """
@@ -67,7 +69,13 @@ def solve_ensemble(
 
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (_AXIS,))
     layout, shared, own = _split_requests(request_of, params)
-    arguments = _Batch(mesh, positive_count("chunk_size", chunk_size), *layout), shared, own
+    batch = _Batch(mesh, _CPU_CHUNK, *layout)
+    if chunk_size is None and accelerator.is_in_use(device := mesh.local_devices[0]):
+        one = jax.tree.map(lambda rows: rows[0], own)
+        chunk_size = accelerator.count_members(_solve_member, batch, shared, one, device=device)
+    if chunk_size is not None:
+        batch = dataclasses.replace(batch, chunk_size=positive_count("chunk_size", chunk_size))
+    arguments = batch, shared, own
     with mode.lax_flow() if mode.is_traced(arguments) else mode.python_flow():
         solutions = _solve_sharded(*arguments)
     if not isinstance(solutions.status, jax.core.Tracer):
@@ -119,18 +127,19 @@ def _split_requests(request_of: Callable[[PyTree], Request], params: PyTree) -> 
     return *found, own
 
 
+def _solve_member(batch: _Batch, shared: dict[int, Array], own: dict[int, Array]) -> Solution:
+    request = batch.structure.unflatten([leaf for _, leaf in sorted((shared | own).items())])
+    solution = solve_as_one_program(request._replace(limit=batch.limit))
+    # Padded to the limit on iterations, it would be most of a small member's size.
+    return dataclasses.replace(solution, history=None)
+
+
 @compiled
 def _solve_sharded(batch: _Batch, shared: dict[int, Array], own: dict[int, Array]) -> Solution:
     mesh, count = batch.mesh, batch.count
 
-    def member(shared: dict[int, Array], own: dict[int, Array]) -> Solution:
-        request = batch.structure.unflatten([leaf for _, leaf in sorted((shared | own).items())])
-        solution = solve_as_one_program(request._replace(limit=batch.limit))
-        # Padded to the limit on iterations, it would be most of a small member's size.
-        return dataclasses.replace(solution, history=None)
-
     def on_one_device(shared: Any, chunks: PyTree) -> Solution:
-        return lax.map(jax.vmap(functools.partial(member, shared)), chunks)
+        return lax.map(jax.vmap(functools.partial(_solve_member, batch, shared)), chunks)
 
     chunks = mesh.size * -(-count // (mesh.size * batch.chunk_size))
     size = -(-count // chunks)

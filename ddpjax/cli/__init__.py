@@ -1,4 +1,4 @@
-"""The `ddpjax` command. Exit status: 0 success, 1 not converged, 2 bad input, 3 out of memory."""
+"""The `ddpjax` command."""
 
 import argparse
 import gc
@@ -14,7 +14,8 @@ import jax
 import ddpjax
 
 from .. import _startup
-from ..execution import interrupts
+from ..execution import interrupts, processes
+from . import launch
 from .arguments import build_parser
 
 __all__ = ["main"]
@@ -22,22 +23,26 @@ __all__ = ["main"]
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
+    from . import devices
     from .commands import COMMANDS  # It is slow to import, so that is still start-up.
 
-    _startup.end()
-    try:
-        with interrupts.remembered():
-            return _carry_out(COMMANDS[options.command], options)
-    except KeyboardInterrupt:
-        return _startup.INTERRUPTED
+    devices.configure(options)
+    with launch.joined(options) as has_work:
+        if processes.count_processes() == 1:  # Among several, Ctrl-C still ends it at once.
+            _startup.end()
+        try:
+            with interrupts.remembered():
+                return _carry_out(COMMANDS[options.command], options) if has_work else 0
+        except KeyboardInterrupt:
+            return _startup.INTERRUPTED
 
 
 def _carry_out(command: Callable[[argparse.Namespace], int], options: argparse.Namespace) -> int:
     from ..reservoirs import ModelError, ModelWarning
-    from . import cache
+    from . import cache, devices
 
     try:
-        with warnings.catch_warnings(), cache.in_use():
+        with warnings.catch_warnings(), cache.in_use(), devices.in_use(options):
             # The commands print these themselves, without Python's file and line.
             warnings.simplefilter("ignore", ModelWarning)
             warnings.simplefilter("ignore", ddpjax.SolveWarning)
@@ -45,18 +50,23 @@ def _carry_out(command: Callable[[argparse.Namespace], int], options: argparse.N
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except processes.JobFailed as error:
+        failure = error
     except (ModelError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
+        failure = processes.announce_failure(str(error), 2)
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
         if not _is_out_of_memory(error):
             raise
-        print(
-            "error: the machine ran out of memory, and no result was written. Use fewer or longer "
-            "steps, or fewer traces or nodes.",
-            file=sys.stderr,
+        failure = processes.announce_failure(
+            "the machine ran out of memory, and no result was written. Use fewer or longer steps, "
+            "or fewer traces or nodes.",
+            3,
         )
-        return 3
+    # A launcher may end all processes once one has failed, so only the one that reports does.
+    status = failure.status if processes.is_first() else 0
+    print(f"error: {failure}", file=sys.stderr, flush=True)
+    processes.disconnect()
+    return status
 
 
 def _is_out_of_memory(error: Exception) -> bool:

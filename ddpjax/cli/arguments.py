@@ -7,7 +7,8 @@ from typing import Any
 import ddpjax
 
 _EXIT_STATUS = (
-    "Exit status: 0 success, 1 not converged or a limit broken, 2 bad input, 3 out of memory."
+    "Exit status: 0 success, 1 not converged or a limit broken, 2 bad input, 3 out of memory, "
+    "4 another process of the job is lost."
 )
 _COMMANDS = {
     "solve": "find the optimal plan, with perfect foresight",
@@ -47,6 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="ddpjax", description="Plan a river system from a model file.", epilog=_EXIT_STATUS
     )
     parser.add_argument("--version", action="version", version=f"ddpjax {ddpjax.__version__}")
+    parser.set_defaults(device="auto")
     group = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands = {
         name: group.add_parser(name, help=text, description=text, allow_abbrev=False)
@@ -156,6 +158,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("policy", "--effort", "SOLVES", "for each step; more gives a closer policy", type=_count)
     add("policy", "--seed", "N", "of all that is drawn", type=_count, default=0)
+    add("policy", "--resume", None, "go on from the last pass that was saved in --out, if any")
     add("policy", "--time-limit", "SECONDS", "of the training", type=_positive)
 
     add(
@@ -256,6 +259,15 @@ def build_parser() -> argparse.ArgumentParser:
         type=_count,
         default=1000,
     )
+    add(
+        _STUDIES,
+        "--device",
+        "NAME",
+        "cpu, gpu, or auto: a GPU only for an ensemble that is large enough to repay it",
+        choices=["auto", "cpu", "gpu"],
+        default="auto",
+    )
+    add(" ".join(_COMMANDS), "--alone", None, "under mpirun or srun, do not join the others")
     add(_STUDIES, "--json", None, "print one JSON object and nothing else")
     add(_STUDIES, "--out", "DIR", "write the results to this folder")
     add("init", "folder", "DIR", "where to write it", nargs="?", default=".")

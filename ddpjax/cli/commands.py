@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from .. import reservoirs
+from ..execution import processes
 from ..methods.base import UnsupportedProblem
 from ..reservoirs import Hedge, Model, ModelError
 from ..reservoirs.results import files, remarks
 from ..reservoirs.results.totals import number
 from ..reservoirs.system import document
 from ..tables.errors import suggestion
-from . import runtime
+from . import devices, runtime
 from .changes import read_changes
 from .inputs import (
     collect_hedging,
@@ -79,23 +80,48 @@ def policy(options: Namespace) -> int:
     if options.out is None:
         warn("The policy will not be kept. To keep it, add --out DIR.")
     names = "sees_inflow", "periodic", "period", "risk_aversion", "tail", "seed", "time_limit"
+    checkpoint = _find_checkpoint(options)
     with running("Training") as show:
         result = model.train_policy(
             record,
+            checkpoint=checkpoint,
             effort=options.effort or None,
             progress=show,
             **{name: getattr(options, name) for name in names},
         )
-    return finish(options, result)
+    is_first, status = processes.is_first(), finish(options, result)
+    if checkpoint and is_first and result.status != "interrupted":
+        checkpoint.unlink(missing_ok=True)
+    return status
+
+
+def _find_checkpoint(options: Namespace) -> Path | None:
+    if options.out is None:
+        if options.resume:
+            raise ModelError("--resume needs the --out folder of the unfinished training.")
+        return None
+    path = Path(options.out) / files.CHECKPOINT_FILE
+    if processes.is_first() and path.exists() and not options.resume:
+        if not options.force:
+            raise ModelError(
+                f"{path} holds an unfinished training. Go on with --resume, or start again with "
+                "--force."
+            )
+        path.unlink()
+    return path
 
 
 def ensemble(options: Namespace) -> int:
-    runtime.use_every_core()
     model = prepare(options, files.TRACE_FILES)
     inflows, names, weights = read_traces(options, model)
     with runtime.progress(f"Compiling and solving {len(names)} traces"):
         result = reservoirs.solve_traces(
-            model, inflows, names, weights=weights, max_iterations=options.max_iterations
+            model,
+            inflows,
+            names,
+            weights=weights,
+            max_iterations=options.max_iterations,
+            devices=devices.choose_for_ensemble(options, model, len(names)),
         )
     return finish(options, result)
 

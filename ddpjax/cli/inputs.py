@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import reservoirs
+from ..execution import processes
 from ..reservoirs import Model, ModelError
 from ..reservoirs.results import files, reading
 from ..reservoirs.studies.schedule import columns
@@ -50,9 +51,12 @@ def load_model(options: Namespace) -> Model:
 
 def prepare(options: Namespace, names: tuple[str, ...]) -> Model:
     """Whatever can be refused is refused before the solve."""
-    if options.out is not None:
+    if options.out is not None and processes.is_first():
         files.check_free(options.out, names, options.force)
-    return load_model(options)
+    model = load_model(options)
+    river = model.river
+    processes.check_same((list(river.statement.values.values()), river.params, river.initial_state))
+    return model
 
 
 @contextlib.contextmanager

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from .._startup import INTERRUPTED
-from ..execution import interrupts
+from ..execution import interrupts, processes
 from ..reservoirs import ModelError, ModelWarning
 from ..reservoirs.answers import Answer
 from ..reservoirs.results import files, story, totals
@@ -65,6 +65,8 @@ def format_table(rows: totals.Rows) -> list[str]:
 def finish(options: Namespace, result: Answer) -> int:
     """Save and print. Returns the exit status."""
     interrupts.check()
+    if not processes.leave():
+        return 0
     with runtime.progress("Writing the results"):
         summary, status = result.summary(), 0 if result.success else 1
         folder = options.out and _save(options, result)

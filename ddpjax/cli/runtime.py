@@ -1,23 +1,13 @@
-"""What the command line sets up around a solve: JAX's devices, and a progress line."""
+"""The line that shows a command's progress."""
 
 import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
 
-import jax
 from tqdm import tqdm
 
-from ..execution.cores import count_cores
-
 _TICK_SECONDS = 0.2
-
-
-def use_every_core() -> None:
-    """One CPU device for each core, so that an ensemble is sharded over them."""
-    if jax.config.values["jax_num_cpu_devices"] < 0:
-        with contextlib.suppress(RuntimeError):  # JAX is running already, and keeps its devices.
-            jax.config.update("jax_num_cpu_devices", count_cores())
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -40,6 +41,7 @@ _FOR_GCC = [
     "-fno-delete-null-pointer-checks",
     "-fno-ipa-pure-const",
 ]
+_building = threading.Lock()
 _libraries: dict[str, bytes] = {}  # by name, all that this process has loaded
 
 
@@ -114,12 +116,12 @@ def build(program: Program, compiler: Compiler) -> str:
         program.functions,
     )
     name = PREFIX + hashlib.sha256(repr(described).encode()).hexdigest()[:32]
-    if name not in _libraries:
-        if (library := disk_cache.read(name)) is None:
-            disk_cache.write(
-                name, library := _compile(compiler, head, "\n".join(support), program.functions)
-            )
-        load(name, library)
+    with _building:  # XLA takes each name only once.
+        if name not in _libraries:
+            if (library := disk_cache.read(name)) is None:
+                library = _compile(compiler, head, "\n".join(support), program.functions)
+                disk_cache.write(name, library)
+            load(name, library)
     return name
 
 

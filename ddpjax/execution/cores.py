@@ -1,8 +1,18 @@
 """The processor's cores."""
 
+import concurrent.futures
+import contextlib
+import contextvars
 import functools
 import os
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+
+from . import accelerator, interrupts, processes
+
+Result = TypeVar("Result")
 
 
 def count_cores() -> int:
@@ -10,9 +20,35 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def map_on_cores(function: Callable[[Any], Result], items: Sequence[Any] | Any) -> list[Result]:
+    """For a function that spends its time in compiled code. An accelerator takes one at a time."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def run(item: Any) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):  # These are a thread's own.
+            return function(item)
+
+    with processes.sharing(False):
+        if accelerator.is_in_use() or count_cores() == 1:
+            return list(map(function, items))
+        # The first call may compile, which the main thread does so that it hears Ctrl-C.
+        found = list(map(function, items[:1]))
+        pool = concurrent.futures.ThreadPoolExecutor(count_cores())
+        try:
+            calls = [pool.submit(contextvars.copy_context().run, run, item) for item in items[1:]]
+            found += [call.result() for call in calls]
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+    interrupts.check()
+    return found
+
+
 def use_one_blas_thread() -> Any:
     """A context for small arrays, beside which idle threads would spin on the solves' cores."""
-    return _find_thread_pools().limit(limits=1, user_api="blas")
+    try:
+        return _find_thread_pools().limit(limits=1, user_api="blas")
+    except ImportError:  # As on a machine that has only JAX's own packages. It costs only time.
+        return contextlib.nullcontext()
 
 
 @functools.cache

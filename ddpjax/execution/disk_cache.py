@@ -18,9 +18,9 @@ def open_folder() -> Path | None:
     """None if JAX's caching is turned off, or if there is no folder that is the user's alone."""
     if not jax.config.values["jax_enable_compilation_cache"]:
         return None
-    import platformdirs  # Only now, as `import ddpjax` has no need of it.
-
     try:
+        import platformdirs  # Only now, as `import ddpjax` has no need of it.
+
         folder = platformdirs.user_cache_path("ddpjax") / "compiled"
         for path in (folder.parent, folder):
             path.mkdir(0o700, parents=True, exist_ok=True)
@@ -30,7 +30,7 @@ def open_folder() -> Path | None:
             return None
         for path in (folder.parent, folder):
             path.chmod(0o700)
-    except (OSError, RuntimeError):  # The second means that there is no home folder.
+    except (ImportError, OSError, RuntimeError):  # The last means that there is no home folder.
         return None
     return folder if os.access(folder, os.W_OK) else None
 

@@ -21,10 +21,9 @@ Carry = TypeVar("Carry")
 _LEAST_SLOTS = 4
 
 
-def count_slots(width: int) -> int | None:
-    """Enough to give each thread one entry of a step's matrix, of this width. None on a CPU."""
-    threads = accelerator.get_threads()
-    return threads and max(threads // width**2, _LEAST_SLOTS)
+def count_slots(threads: int, width: int) -> int:
+    """Enough to give each thread one entry of a step's matrix, of this width."""
+    return max(threads // width**2, _LEAST_SLOTS)
 
 
 def iterate(
@@ -43,8 +42,9 @@ def iterate(
         carry = jax.tree.map(
             lambda leaf, has: leaf if has else lax.broadcast(leaf, (count,)), carry, is_batched[1]
         )
+        slots = count_slots(threads, width) if (threads := accelerator.get_threads()) else count
         with mode.lax_flow():
-            last = _rotate(goes_on, body, fixed, is_batched[0], carry, count_slots(width) or count)
+            last = _rotate(goes_on, body, fixed, is_batched[0], carry, slots)
         return last, jax.tree.map(lambda _: True, last)
 
     if mode.in_python():
@@ -67,7 +67,8 @@ def _rotate(
     own = {i: leaves[i] for i, has in enumerate(jax.tree.leaves(is_batched)) if has}
 
     def advance(own: dict[int, Array], carry: Carry) -> Carry:
-        return body(structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]), carry)
+        joined = [own.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return body(jax.tree.unflatten(structure, joined), carry)
 
     def take_turn(state: tuple[Carry, Array]) -> tuple[Carry, Array]:
         carry, last = state

@@ -143,7 +143,7 @@ def _factorise_tree(
     own = _of_states(dynamics.topology, diagonal[:, :n])
     own = own[:, :, None] * jnp.eye(n, dtype=own.dtype)[None]
     values = Expectation.at(branches, own, len(diagonal) - 1)
-    start = values, *_blank_factor(dynamics, len(diagonal))[1:]
+    start: Any = values, *_blank_factor(dynamics, len(diagonal))[1:]
     ((by_state, _, _), roots, couplings), convex = sweep_back(fill, len(diagonal), start)
     return Factor(by_state[1:], roots, couplings), by_state[0], convex
 

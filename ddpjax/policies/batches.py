@@ -1,8 +1,8 @@
-"""Thousands of one-step solves, from one compiled program, on every core."""
+"""Thousands of one-step solves, from one compiled program, on every core and in every process."""
 
-import concurrent.futures
-import contextvars
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from ..codegen.call import call_natively
-from ..execution import interrupts, mode
+from ..execution import accelerator, interrupts, mode, processes
 from ..execution.compilation import compiled_fully
-from ..execution.cores import count_cores
+from ..execution.cores import count_cores, map_on_cores
 from .cuts import Cuts
 from .policy import ValuePolicy
 from .stage import Solved, list_stages
@@ -20,10 +20,12 @@ from .step import Decision, NoisyProblem
 from .tree_step import TreeStep
 from .value import ValueFunction
 
-_TREES = 32  # in a call: enough to hide the call's cost, and few enough to share out
-# A call of linear programs has this many sequences, within which each starts from the last one's
-# basis. Their number is fixed, so that a result does not depend on the number of cores.
+_TREES = 32  # in a call on a CPU: enough to hide the call's cost, and few enough to share out
+# On a CPU, linear programs come in sequences, within which each starts from the last one's basis.
+# They are cut in multiples of this number, so that a result does not depend on the machine.
 _SEQUENCES, _LONGEST = 8, 128
+_WORTH_SHARING = 64  # solves; fewer take less time than an exchange between processes
+_GROWTH = 8  # of a batch on an accelerator, where each size is compiled
 
 
 class Batches:
@@ -32,9 +34,9 @@ class Batches:
     def __init__(self, policy: ValuePolicy):
         self.structure, self.is_early = policy.structure, policy.noisy.is_early
         self.noisy, self.planned = jax.device_put((policy.noisy, policy.planned))
-        self._x64, self._room = jax.enable_x64.value, {0: 0, -1: 0}
-        self._compile_stage = functools.cache(self._build_stage)
-        self._solve_trees = compiled_fully(self._build_trees())
+        self._x64, self._room = jax.enable_x64.value, {0: 0, -1: 0, None: 0}
+        self._compile = functools.cache(self._build)
+        self._held, self._width = dict[Any, int](), dict[Any, int]()
         self._evaluate_end = jax.jit(
             jax.vmap(jax.value_and_grad(NoisyProblem.terminal_loss, 1), (None, 0))
         )
@@ -53,7 +55,6 @@ class Batches:
         in_turn: bool,
     ) -> Solved:
         """As `Stage.solve`, for each state with its noise. The late stage is −1."""
-        run, found = self._compile_stage(stage), []
         # A program that is compiled for more planes serves for fewer too.
         self._room[stage] = max(self._room[stage], cuts.planes.shape[-1])
         shared = (
@@ -63,84 +64,94 @@ class Batches:
             np.int32(goal),
             np.bool_(in_turn),
         )
-        calls = -(-len(states) // (_SEQUENCES * _LONGEST))
-        ends = np.linspace(0, len(states), calls * _SEQUENCES + 1).astype(np.int32)
         with jax.enable_x64(self._x64), mode.python_flow():
-            for first, counts in zip(
-                *(one.reshape(calls, -1) for one in (ends[:-1], np.diff(ends))), strict=True
-            ):
-                rows = np.minimum(first[:, None] + np.arange(_LONGEST), len(states) - 1)
-                is_used = np.arange(_LONGEST) < counts[:, None]
-                found.append(
-                    [
-                        np.asarray(one)[is_used]
-                        for one in run(shared, counts, states[rows], noise[rows])
-                    ]
-                )
-                interrupts.check()
-        return Solved(*map(np.concatenate, zip(*found, strict=True)))
-
-    def _build_stage(self, number: int) -> Any:
-        def solve_in_order(shared: Any, count: Any, states: Any, noise: Any) -> Solved:
-            noisy, t, *rest = shared
-            assert self.structure is not None
-            stage = list_stages(noisy, self.structure)[number]
-
-            def solve_next(i: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-                solved, *warm = stage.solve(states[i], t, noise[i], *rest, *carry[1:])
-                return jax.tree.map(
-                    lambda every, own: every.at[i].set(own), carry[0], solved
-                ), *warm
-
-            first = stage.make_blank_results(_LONGEST), stage.make_blank_basis(states.dtype), False
-            return lax.fori_loop(0, count, solve_next, first)[0]
-
-        def solve_sequences(shared: Any, *by_sequence: Any) -> Solved:
-            return jax.vmap(lambda *own: call_natively(solve_in_order, shared, *own)[0])(
-                *by_sequence
-            )
-
-        return compiled_fully(solve_sequences)
-
-    def _build_trees(self) -> Any:
-        def solve_chunk(shared: Any, states: Any, noise: Any) -> Decision:
-            noisy, planned, t, after, cuts = shared
-
-            def solve_one(x: Any, seen: Any) -> Decision:
-                own = (seen[None], None) if planned is None else (planned[0][t], planned[1][t])
-                known = self.structure if cuts else None
-                return TreeStep(noisy, known, t, own[0], own[1], after, cuts).decide(x)
-
-            return jax.vmap(solve_one)(states, noise)
-
-        return solve_chunk
+            if accelerator.is_in_use():
+                given = np.ones(len(states), np.int32), states[:, None], noise[:, None]
+                found = self._solve_together(stage, shared, given)
+                return Solved(*(one[:, 0] for one in found))
+            with processes.sharing(len(states) >= _WORTH_SHARING and processes.is_sharing()):
+                return self._solve_sequences(stage, shared, states, noise)
 
     def solve_trees(
         self, states: np.ndarray, t: int, noise: Any, after: ValueFunction, cuts: tuple[Cuts, ...]
     ) -> Decision:
         """As `TreeStep.decide`, for each state with any noise that it sees."""
-        count = len(states)
-        shared = self.noisy, self.planned, *jax.device_put((np.int32(t), after, cuts))
+        with jax.enable_x64(self._x64), mode.python_flow():
+            shared = self.noisy, self.planned, *jax.device_put((np.int32(t), after, cuts))
+            if accelerator.is_in_use():
+                return self._solve_together(None, shared, (states, noise))
+            count, run = len(states), self._compile(None)
+            chunks = np.minimum(np.arange(count + -count % _TREES), count - 1).reshape(-1, _TREES)
+            found = map_on_cores(
+                lambda rows: jax.device_get(run(shared, *_take((states, noise), rows))),
+                chunks[processes.list_own(len(chunks))],
+            )
+            stacked = jax.tree.map(lambda *parts: np.stack(parts), *found)
+            found = processes.collect(stacked, len(chunks), (states, noise, after))
+        return jax.tree.map(lambda parts: np.concatenate(parts)[:count], found)
 
-        def run(first: int) -> Decision:
-            rows = np.minimum(first + np.arange(_TREES), count - 1)
-            with jax.enable_x64(self._x64):
-                own = states[rows], None if noise is None else noise[rows]
-                return jax.device_get(self._solve_trees(shared, *own))
+    def _solve_sequences(
+        self, stage: int, shared: Any, states: np.ndarray, noise: np.ndarray
+    ) -> Solved:
+        count = _SEQUENCES * -(-len(states) // (_SEQUENCES * _LONGEST))
+        ends = np.linspace(0, len(states), count + 1).astype(np.int32)
+        lengths, own = np.diff(ends), processes.list_own(count)
+        rows = np.minimum(ends[:-1, None] + np.arange(_LONGEST), len(states) - 1)
+        width = _SEQUENCES * -(-count_cores() // _SEQUENCES)
+        spare = -len(own) % width
+        given = (
+            np.pad(lengths[own], (0, spare)),
+            *_take((states, noise), rows[np.pad(own, (0, spare))]),
+        )
+        found = _solve_in_parts(self._compile(stage), shared, given, width)
+        found = Solved(*(one[: len(own), : lengths.max()] for one in found))
+        found = processes.collect(found, count, (states, noise))
+        return Solved(*(one[np.arange(lengths.max()) < lengths[:, None]] for one in found))
 
-        with mode.python_flow(), concurrent.futures.ThreadPoolExecutor(count_cores()) as pool:
-            # The first call may compile, which the main thread does so that it hears Ctrl-C.
-            found = [run(0)]
-            calls = [
-                pool.submit(contextvars.copy_context().run, run, first)
-                for first in range(_TREES, count, _TREES)
-            ]
-            try:
-                found += [call.result() for call in calls]
-            finally:
-                pool.shutdown(cancel_futures=True)
-            interrupts.check()
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *found)
+    def _solve_together(self, stage: int | None, shared: Any, given: Any) -> Any:
+        """On an accelerator: as many at once as it can hold."""
+        run, count = self._compile(stage), len(given[0])
+        own = processes.list_own(count)
+        if (key := (stage, self._room[stage])) not in self._held:
+            self._held[key] = accelerator.count_members(run.__wrapped__, shared, *_take(given, [0]))
+        # A program that is compiled for more members serves for fewer too.
+        wanted = max(_GROWTH ** math.ceil(math.log(len(own), _GROWTH)), self._width.get(stage, 0))
+        width = self._width[stage] = min(wanted, self._held[key])
+        padded = np.pad(own, (0, -len(own) % width), "edge")
+        found = _solve_in_parts(run, shared, _take(given, padded), width)
+        return processes.collect(_take(found, slice(len(own))), count, given)
+
+    def _build(self, stage: int | None) -> Any:
+        """For sequences of this stage's linear programs, or with None for trees."""
+
+        def solve_in_order(shared: Any, count: Any, states: Any, noise: Any) -> Solved:
+            noisy, t, *rest = shared
+            assert self.structure is not None and stage is not None
+            own = list_stages(noisy, self.structure)[stage]
+
+            def solve_next(i: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+                solved, *warm = own.solve(states[i], t, noise[i], *rest, *carry[1:])
+                return jax.tree.map(
+                    lambda every, new: every.at[i].set(new), carry[0], solved
+                ), *warm
+
+            first = own.make_blank_results(len(states)), own.make_blank_basis(states.dtype), False
+            return lax.fori_loop(0, count if len(states) > 1 else 1, solve_next, first)[0]
+
+        def solve_sequence(*given: Any) -> Solved:
+            return call_natively(solve_in_order, *given)[0]
+
+        def solve_tree(shared: Any, x: Any, seen: Any) -> Decision:
+            noisy, planned, t, after, cuts = shared
+            own = (seen[None], None) if planned is None else (planned[0][t], planned[1][t])
+            known = self.structure if cuts else None
+            return TreeStep(noisy, known, t, own[0], own[1], after, cuts).decide(x)
+
+        def solve_batch(shared: Any, *by_member: Any) -> Any:
+            solve = solve_tree if stage is None else solve_sequence
+            return jax.vmap(functools.partial(solve, shared))(*by_member)
+
+        return compiled_fully(solve_batch)
 
     def decide_by_cuts(
         self, states: np.ndarray, t: int, noise: np.ndarray, cuts: tuple[Cuts, ...]
@@ -155,3 +166,17 @@ class Batches:
         controls = np.empty((len(states), len(self.is_early)))
         controls[:, self.is_early], controls[:, ~self.is_early] = states[:, n:], last.controls
         return controls, success & last.success
+
+
+def _take(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def _solve_in_parts(run: Callable[..., Any], shared: Any, given: Any, width: int) -> Any:
+    found = []
+    for first in range(0, len(given[0]), width):
+        found.append(
+            jax.tree.map(np.asarray, run(shared, *_take(given, np.s_[first : first + width])))
+        )
+        interrupts.check()
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *found)

@@ -1,5 +1,6 @@
 """A convex value function, as the highest of some planes that all lie below it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -106,26 +107,34 @@ class Envelope(NamedTuple):
         return values.max(1), planes[:-1, values.argmax(1)].T
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
 class CutPool:
-    """The cuts of one step and goal while they are trained. It writes into the arrays of `cuts`.
+    """What decides which cuts of one step and goal are kept while they are trained.
 
     It keeps those that are highest at any of the latest trial points, which is the level-one
     dominance of de Matos, Philpott and Finardi (2015).
     """
 
-    def __init__(self, cuts: Cuts, step: int, goal: int, size: float, floor: float):
-        self.planes, self.count = cuts.planes[step, goal], cuts.counts[step, goal : goal + 1]
-        self.least_rise, self.floor = _NEW * size, floor
-        self.points = np.zeros((0, len(self.planes)))  # with a 1 after each
-        self.best, self.owners = np.zeros(0), np.zeros(0, int)
+    points: np.ndarray  # with a 1 after each
+    best: np.ndarray  # the value at each
+    owners: np.ndarray  # and the cut that gives it
+    least_rise: float = dataclasses.field(metadata={"static": True})
+    floor: float = dataclasses.field(metadata={"static": True})
 
-    def add(self, points: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """Returns by how much the value has risen at each point."""
-        old, points = self.planes[:, : self.count[0]], np.c_[points, np.ones(len(points))]
+    @classmethod
+    def empty(cls, n: int, size: float, floor: float) -> "CutPool":
+        return cls(np.zeros((0, n + 1)), np.zeros(0), np.zeros(0, int), _NEW * float(size), floor)
+
+    def add(
+        self, cuts: Cuts, goal: int, points: np.ndarray, values: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        """Writes into one step's `cuts`. Returns by how much the value has risen at each point."""
+        old, points = cuts.planes[goal, :, : cuts.counts[goal]], np.c_[points, np.ones(len(points))]
         known = np.c_[np.full(len(points), self.floor), points @ old]
         rise = np.maximum(values - known.max(1), 0)
         planes = np.c_[slopes, values - (slopes * points[:, :-1]).sum(1)][rise > self.least_rise].T
-        kept = slice(-self.planes.shape[1], None)
+        kept = slice(-cuts.planes.shape[-1], None)
         self.points = np.r_[self.points, points][kept]
         best, owners = (
             np.r_[self.best, known.max(1)][kept],
@@ -142,7 +151,8 @@ class CutPool:
                 np.where(is_higher, old.shape[1] + first, owners),
             )
             used = np.unique(owners[owners >= 0])
-            self.planes[:, : len(used)], self.count[0] = np.c_[old, planes][:, used], len(used)
+            cuts.planes[goal, :, : len(used)] = np.c_[old, planes][:, used]
+            cuts.counts[goal] = len(used)
             owners = np.where(owners >= 0, np.searchsorted(used, owners), -1)
         self.best, self.owners = best, owners
         return rise

@@ -7,13 +7,14 @@ the costates, which are its exact gradients. Early passes are small: they only f
 
 import dataclasses
 import math
-import time
 from typing import NamedTuple
 
 import numpy as np
 
+from ..execution.processes import read_clock
 from .cuts import list_cuts_after
 from .noise import draw_balanced
+from .policy import ValuePolicy
 from .step import Decision
 from .trainer import NoFeasibleStep, Trainer
 from .value import ValueFunction, fit_value
@@ -40,40 +41,39 @@ TRAINING = TrainingSettings()
 
 
 class FittedTrainer(Trainer):
+    kept = "values", "starts", "passes", "least_change", "idle"
+    least_change, idle = math.inf, 0  # of a period's slopes, and the periods since then
+
     def train(self, effort: int, deadline: float, at_once: bool) -> None:
         """`at_once` leaves out the early passes, for few states, whose whole range is explored."""
         self.values = [ValueFunction.zero(self.n)] * (self.steps + 1)
         self.extremes, self.passes = self.starts, 0
-        limit, pace = deadline, 0.0
         shares = TRAINING.shares[-1:] if at_once and not self.noisy.periodic else TRAINING.shares
-        if self.noisy.periodic:
-            self._settle(TRAINING.shares[0] * effort, limit)
-        else:
-            self._run_pass(shares[0] * effort)
-        for share in shares[1:]:
-            started = time.monotonic()
+        self._run_first_passes(shares[0] * effort, deadline)
+        pace = 0.0
+        for number in self._number_passes("later fits", len(shares) - 1):
+            started = read_clock()
             # A pass that is smaller than the one before would only do harm.
-            wanted = min(share * effort, (limit - started) / pace if pace else math.inf)
-            if started >= limit or wanted < TRAINING.shares[1] * effort:
+            wanted = shares[number + 1] * effort
+            wanted = min(wanted, (deadline - started) / pace if pace else math.inf)
+            if started >= deadline or wanted < TRAINING.shares[1] * effort:
                 break
             self._run_pass(wanted)
-            pace = (time.monotonic() - started) / wanted
+            pace = (read_clock() - started) / wanted
 
-    def _settle(self, effort: float, deadline: float) -> None:
-        """Go round the period until the slopes stop changing."""
-        least, idle = math.inf, 0
-        for _ in range(TRAINING.most_periods):
+    def _run_first_passes(self, effort: float, deadline: float) -> None:
+        """One; or round a period until the slopes stop changing."""
+        most = TRAINING.most_periods if self.noisy.periodic else 1
+        for number in self._number_passes("first fits", most):
+            is_settled = self.least_change < TRAINING.settled or self.idle >= TRAINING.patience
+            if number and (is_settled or read_clock() > deadline):
+                break
             before = self.values[0]
             points = self._run_pass(effort)
             old, new = (value.evaluate(points)[1] for value in (before, self.values[0]))
             change = np.abs(new - old).mean() / (np.abs(new).mean() or 1)
-            least, idle = min(least, change), 0 if change < least else idle + 1
-            if (
-                change < TRAINING.settled
-                or idle >= TRAINING.patience
-                or time.monotonic() > deadline
-            ):
-                break
+            self.idle = 0 if change < self.least_change else self.idle + 1
+            self.least_change = min(self.least_change, change)
 
     def _run_pass(self, effort: float) -> np.ndarray:
         """Returns the points of the first step."""
@@ -89,10 +89,13 @@ class FittedTrainer(Trainer):
             self._tell(step=t)
         if self.noisy.periodic:
             self._close_period(points)
-        values = ValueFunction(*map(np.stack, zip(*self.values, strict=True)))
-        self._finish_pass(dataclasses.replace(self.policy, fitted=values))
+        self._finish_pass(self._make_usable_policy())
         self.passes += 1
         return points
+
+    def _make_usable_policy(self) -> ValuePolicy:
+        values = ValueFunction(*map(np.stack, zip(*self.values, strict=True)))
+        return dataclasses.replace(self.policy, fitted=values)
 
     def _close_period(self, points: np.ndarray) -> None:
         """The next round ends on this one's start, with the constant that it would tend to."""

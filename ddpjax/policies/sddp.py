@@ -7,11 +7,11 @@ their slopes give. On a convex problem, every such plane lies below the true val
 
 import dataclasses
 import math
-import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..execution.processes import read_clock
 from .cuts import CutPool, Cuts, list_cuts_after
 from .noise import draw_balanced, draw_leaning, order_by_nearness
 from .policy import ValuePolicy
@@ -52,25 +52,32 @@ class Paths(NamedTuple):
 
 
 class CutTrainer(Trainer):
-    is_closed = False  # whether the gap is
+    kept = "cuts", "pools", "ends", "closed_paths", "limits_settled"
+    closed_paths = 0  # in a row, on which the gap was closed
+    limits_settled = False
+
+    @property
+    def is_closed(self) -> bool:
+        return self.closed_paths >= CUTS.closed_paths
 
     def train(self, effort: int, deadline: float) -> ValuePolicy:
         """Where the problem is not convex, only the goals before the loss have to settle."""
         self._prepare(effort)
-        known, closed, limits_settled = self.known, 0, False
+        known, passes = self.known, self._list_passes()
         settling = slice(None if known.is_convex else known.loss_goal)
-        for number, (count, is_for_limits) in enumerate(self._list_passes()):
-            if number and (self.is_closed or time.monotonic() > deadline):
+        for number in self._number_passes("cuts", len(passes)):
+            count, is_for_limits = passes[number]
+            is_done = self.is_closed or (is_for_limits and self.limits_settled)
+            if number and (is_done or read_clock() > deadline):
                 break
-            if is_for_limits and limits_settled:
-                continue
             gaps = self._run_pass(count, 1.0 if not number else 0.5 if self.noisy.periodic else 0.0)
             share = CUTS.closed_for_ever if self.noisy.periodic else CUTS.closed
             allowed = share * np.abs(self._find_start_values()) + _SLIGHT * known.goal_size
-            closed = closed + count if (gaps <= allowed)[settling].all() else 0
-            self.is_closed = closed >= CUTS.closed_paths
+            is_small = (gaps <= allowed)[settling].all()
+            self.closed_paths = self.closed_paths + count if is_small else 0
             # Limits that cannot be kept need not be known exactly.
-            limits_settled = gaps[0] <= allowed[0] or allowed[0] > 2 * _SLIGHT * known.goal_size[0]
+            cannot_be_kept = allowed[0] > 2 * _SLIGHT * known.goal_size[0]
+            self.limits_settled = gaps[0] <= allowed[0] or cannot_be_kept
             if known.is_convex:
                 self._finish_pass(self._make_policy())
             elif known.loss_goal == 1 and not self.cuts[0].counts[:, 0].any() and number:
@@ -90,7 +97,7 @@ class CutTrainer(Trainer):
         )
         floors = [0 if goal < self.known.loss_goal else -np.inf for goal in range(self.known.goals)]
         self.pools = {
-            (i, t, goal): CutPool(cuts, t, goal, self.known.goal_size[goal], floors[goal])
+            (i, t, goal): CutPool.empty(widths[i], self.known.goal_size[goal], floors[goal])
             for i, cuts in enumerate(self.cuts)
             for t, goal in np.ndindex(cuts.counts.shape)
         }
@@ -104,7 +111,7 @@ class CutTrainer(Trainer):
         if noisy.periodic:
             value, slope = np.array([-self.known.loss_reach / (1 - self.discounts[-1])]), 0 * slope
         for goal in range(self.known.loss_goal, self.known.goals):
-            self.pools[0, steps, goal].add(self.starts, value, slope)
+            self.pools[0, steps, goal].add(self.cuts[0].at(steps), goal, self.starts, value, slope)
         self.ends = self.starts
         self.control_bounds = np.asarray(noisy.find_control_bounds(np.arange(steps))).swapaxes(0, 1)
 
@@ -236,8 +243,11 @@ class CutTrainer(Trainer):
                 and not self.cuts[0].counts[t, goal]
             ):
                 raise NoFeasibleStep(t)
-            pool = self.pools[(len(self.cuts) - 1) * is_late, t, goal]
-            rises[goal, rows[sound]] = pool.add(points[rows][sound], values[sound], slopes[sound])
+            place = (len(self.cuts) - 1) * is_late
+            pool, own = self.pools[place, t, goal], self.cuts[place].at(t)
+            rises[goal, rows[sound]] = pool.add(
+                own, goal, points[rows][sound], values[sound], slopes[sound]
+            )
         return rises
 
     def _is_at_risk(self, found: Solved) -> np.ndarray:
@@ -257,6 +267,9 @@ class CutTrainer(Trainer):
             [own[:count].max() if count else 0 for own, count in zip(values, counts, strict=True)]
         )
         return np.where(np.arange(len(found)) < self.known.loss_goal, np.maximum(found, 0), found)
+
+    def _make_usable_policy(self) -> ValuePolicy | None:
+        return self._make_policy() if self.known.is_convex else None
 
     def _make_policy(self) -> ValuePolicy:
         known, values = self.known, self._find_start_values()

@@ -7,12 +7,12 @@ cuts. The fits bound nothing, and are kept only if they do better on the same pa
 """
 
 import dataclasses
-import time
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ..execution.processes import read_clock
 from .cuts import Cuts, Smooth, list_cuts_after
 from .noise import draw_balanced
 from .policy import ValuePolicy
@@ -47,13 +47,15 @@ class SmoothingTrainer(CutTrainer):
             self.n >= SMOOTHING.least_states
             and self.cuts[-1].planes.shape[2] <= SMOOTHING.most_states
         )
-        if self.is_closed or not (is_plain and is_large) or time.monotonic() > deadline:
+        if self.is_closed or not (is_plain and is_large) or read_clock() > deadline:
             return policy
         seed = int(self.random.integers(2**32))
         before = self._score(seed)
         self.cuts = tuple(map(_add_blank_fits, policy.cuts))
-        for share in (share for share in SMOOTHING.shares if time.monotonic() <= deadline):
-            self._smooth(max(int(share * effort), 8 * self.n))
+        for number in self._number_passes("smoothing", len(SMOOTHING.shares)):
+            if read_clock() > deadline:
+                break
+            self._smooth(max(int(SMOOTHING.shares[number] * effort), 8 * self.n))
         if self._score(seed) < before:
             self._finish_pass(policy := dataclasses.replace(policy, cuts=self.cuts))
         return policy

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-import time
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,8 +11,10 @@ import jax
 import numpy as np
 
 from ..execution.cores import use_one_blas_thread
+from ..execution.processes import read_clock
 from ..problem import Problem, as_arrays, positive_count
 from ..status import SolveWarning
+from ..storage.checkpoint import Checkpoint
 from ..tracing.layout import Layout
 from ..tracing.restatement import restate, with_limits_as_arrays
 from ..tree import Tree
@@ -37,6 +39,7 @@ class Budget(NamedTuple):
     seed: int = 0
     time_limit: float | None = None
     at_once: bool = False  # for few states: a fit leaves out its early passes, and cuts most passes
+    checkpoint: str | os.PathLike[str] | None = None
 
 
 def train_policy(
@@ -55,6 +58,7 @@ def train_policy(
     seed: int = 0,
     time_limit: float | None = None,
     callback: Callable[[Progress], None] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> ValuePolicy:
     """A policy that minimises the expected loss, where each step draws its noise independently.
 
@@ -81,6 +85,8 @@ def train_policy(
         seed: of all that is drawn.
         time_limit: in seconds. Passes shrink or are left out, but the first is always finished.
         callback: called with a `Progress` after each step. It can keep the policy so far.
+        checkpoint: a file, in which each pass is saved. If it exists, training goes on from it, and
+            ends as if it had never stopped. One of another training is refused.
     """
     _check(problem, noise := np.asarray(noise, float), discount)
     if not (0 <= risk_aversion <= 1 and 0 < tail <= 1):
@@ -98,7 +104,8 @@ def train_policy(
     risk = Risk(float(risk_aversion), float(tail))
     noisy = NoisyProblem(problem, guess, outcomes, chances, float(discount), *flags, risk)
     with jax.enable_x64(True):
-        progress = train(noisy, Budget(effort, seed, time_limit), callback or (lambda _: None))[0]
+        budget = Budget(effort, seed, time_limit, checkpoint=checkpoint)
+        progress = train(noisy, budget, callback or (lambda _: None))[0]
     assert progress.policy is not None
     if progress.failures:
         text = f"{progress.failures:,} of {progress.solves:,} solves failed, and were left out."
@@ -113,7 +120,7 @@ def train(
     noisy: NoisyProblem, budget: Budget, callback: Callable[[Progress], None]
 ) -> tuple[Progress, Batches]:
     """In float64. The batches keep their compiled code."""
-    started, limit = time.monotonic(), math.inf if budget.time_limit is None else budget.time_limit
+    started, limit = read_clock(), math.inf if budget.time_limit is None else budget.time_limit
     effort = int(np.clip(_EFFORT_A_STATE * noisy.state.size, _LEAST_EFFORT, _MOST_EFFORT))
     effort = effort if budget.effort is None else positive_count("effort", budget.effort)
     policy = ValuePolicy(noisy, known := examine(noisy))
@@ -121,9 +128,12 @@ def train(
         planned = reduce_noise(noisy.outcomes, noisy.chances, _MOST_PLANNED)
         policy = dataclasses.replace(policy, planned=planned)
     batches, random, progress = Batches(policy), np.random.default_rng(budget.seed), Progress()
+    saved = None
+    if budget.checkpoint is not None:
+        saved = Checkpoint(budget.checkpoint, _list_identity(noisy, effort, budget.seed))
     with use_one_blas_thread():
         if known.is_convex or known.loss_goal > 1 or len(known.rows):
-            by_cuts = SmoothingTrainer(policy, batches, random, progress, callback)
+            by_cuts = SmoothingTrainer(policy, batches, random, progress, callback, saved)
             policy = by_cuts.train(
                 _LEAST_EFFORT // 3 if budget.at_once else effort,
                 started + limit / (2 - known.is_convex),
@@ -131,10 +141,29 @@ def train(
             progress = by_cuts.progress
         if not known.is_convex:
             policy = dataclasses.replace(policy, structure=known if policy.cuts else None)
-            by_fit = FittedTrainer(policy, batches, random, progress, callback)
+            by_fit = FittedTrainer(policy, batches, random, progress, callback, saved)
             by_fit.train(effort, started + limit, budget.at_once)
             progress = by_fit.progress
     return progress, batches
+
+
+def _list_identity(noisy: NoisyProblem, effort: int, seed: int) -> list[np.ndarray]:
+    """Numbers that tell trainings apart. The functions are known by their values at some points."""
+
+    def evaluate(t: Any, shifts: Any, noise: Any) -> list[Any]:
+        x, p = (
+            (1 + 0.1 * shift) * usual + 0.1 * shift
+            for shift, usual in zip(shifts, (noisy.start, noisy.guess_control(t)), strict=True)
+        )
+        functions = noisy.transition, noisy.loss, noisy.shortfalls, noisy.list_limits
+        return [*(function(x, p, t, noise) for function in functions), noisy.terminal_loss(x)]
+
+    random, steps = np.random.default_rng(0), np.arange(noisy.steps)
+    shifts = [random.uniform(size=(len(steps), one.size)) for one in (noisy.state, noisy.control)]
+    numbers = jax.jit(jax.vmap(evaluate))(steps, shifts, noisy.outcomes[:, 0])
+    numbers += [noisy.start, noisy.find_control_bounds(steps), noisy.outcomes, noisy.chances]
+    settings = [effort, seed, noisy.discount, noisy.periodic, noisy.is_early, *noisy.risk]
+    return [np.asarray(one, float) for one in (*numbers, *settings, noisy.recourse is None)]
 
 
 def _check(problem: Problem, noise: np.ndarray, discount: float) -> None:

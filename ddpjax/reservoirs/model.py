@@ -313,6 +313,7 @@ class Model:
         seed: int = 0,
         time_limit: float | None = None,
         progress: Callable[[str], None] | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Policy:
         """What to release in any state, for inflows like the record's. Ctrl-C keeps it so far.
 
@@ -331,11 +332,11 @@ class Model:
             seed: of all that is drawn.
             time_limit: of the training, in seconds. Scoring follows it.
             progress: called with a few words at each step.
+            checkpoint: as in `ddpjax.train_policy`.
         """
         risk = NestedRisk(*dataclasses.astuple(Risk(risk_aversion, tail)))
-        settings = training.Training(
-            sees_inflow, periodic, period, risk, Budget(effort, seed, time_limit)
-        )
+        budget = Budget(effort, seed, time_limit, checkpoint=checkpoint)
+        settings = training.Training(sees_inflow, periodic, period, risk, budget)
         known = Record.of(self.river, self._name_series(record), period)
         with quietly_in_float64():
             study = policies.train_and_score(self.river, known, settings, progress or say_nothing)

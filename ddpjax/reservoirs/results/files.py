@@ -20,6 +20,7 @@ PLAN_FILES = ("plan.csv", "summary.json", "report.html")
 TRACE_FILES = ("quantiles.csv", *PLAN_FILES)
 PARTS_FILE = "parts.csv"
 POLICY_FILE = "policy.json"
+CHECKPOINT_FILE = "checkpoint.npz"
 POLICY_FILES = (POLICY_FILE, "water_values.csv", "summary.json", "report.html")
 CURVE_FILES = ("curve.csv", "summary.json", "report.html")
 # A policy is an input of later runs, so their results never remove it.

@@ -8,10 +8,10 @@ import numpy as np
 
 import ddpjax
 
-from ..engine import priorities
 from ..engine.evaluation import Prices
 from ..engine.operating import Policy, operate
-from ..engine.planning import Planner, margins, quietly_in_float64, ties
+from ..engine.planning import margins, quietly_in_float64, ties
+from ..engine.planning.each import solve_traces
 from ..engine.run import Run, find_tolerance, name_status
 from ..engine.traces import Traces
 from ..system.audit import RankCheck
@@ -26,14 +26,14 @@ class Members(NamedTuple):
 
 def solve(river: River, traces: Traces, **options: Any) -> Members:
     def solve_changed(changes: dict[str, Any]) -> ddpjax.Solution:
-        return _solve_each(river.with_params(**changes), traces.inflow, options)
+        return solve_traces(river.with_params(**changes), traces.inflow, options)
 
     with quietly_in_float64():
         found = solve_changed({})
         states, controls = map(np.array, ties.postponed(river, found, solve_changed))
         wetter = traces.inflow + margins.extra_inflow(river, traces.inflow, np.nan_to_num(controls))
         closely = options | {"tol": margins.find_tolerance(river)}
-        priced = _solve_each(river, np.nan_to_num(wetter), closely)
+        priced = solve_traces(river, np.nan_to_num(wetter), closely)
     solved, is_whole = np.asarray(found.success), np.isfinite(traces.inflow).all((1, 2))
     usable = margins.is_usable(priced, found)[:, None, None]
     prices = jax.tree.map(
@@ -63,15 +63,3 @@ def solve(river: River, traces: Traces, **options: Any) -> Members:
         "iterations": found.iterations,
     }
     return Members(table, run, solved[kept])
-
-
-def _solve_each(river: River, inflow: np.ndarray, options: dict[str, Any]) -> ddpjax.Solution:
-    if not priorities.needs_turns(river):
-        found = ddpjax.solve_ensemble(river.problem, river.guess, {"inflow": inflow}, **options)
-        return jax.device_get(found)
-    # Ranks fix other limits in each trace, so these cannot share one batch.
-    own_options = {k: v for k, v in options.items() if k not in ("chunk_size", "devices")}
-    planner = Planner(own_options, traces={})
-    each = (planner.solve(river.with_params(inflow=own)) for own in inflow)
-    kept = (dataclasses.replace(one, held_params=None, history=None) for one in each)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *kept)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...execution import interrupts
+from ...execution.cores import use_one_blas_thread
 from ..engine.operating import Operator, Policy, Report
-from ..engine.planning import Planner
+from ..engine.planning.each import solve_each
 from ..engine.run import Run
 from ..engine.traces import Traces
 from ..engine.trained.process import Process
@@ -44,6 +45,14 @@ class PolicyStudy(NamedTuple):
 def train_and_score(
     river: River, record: Record, settings: Training, report: Report
 ) -> PolicyStudy:
+    # BLAS rounds differently with another number of threads, which would change the draws.
+    with use_one_blas_thread():
+        return _train_and_score(river, record, settings, report)
+
+
+def _train_and_score(
+    river: River, record: Record, settings: Training, report: Report
+) -> PolicyStudy:
     outcome = train(river, record, settings, report)
     river, score = river.with_warnings(*outcome.warnings), None
     try:
@@ -65,12 +74,9 @@ def _score(river: River, outcome: Outcome, record: Record, seed: int, report: Re
     report("the standard policy")
     standard = operator.operate(Policy(), traces).benefits
     report("perfect foresight")
-    planner, pairs = (
-        Planner(traces={}),
-        zip(traces.rivers or [river] * count, traces.inflow[:_FORESEEN], strict=False),
-    )
-    plans = (planner.solve(own.with_params(inflow=inflow)) for own, inflow in pairs)
-    foresight = np.array([-one.objective if one.success else np.nan for one in plans])
+    pairs = zip(traces.rivers or [river] * count, traces.inflow[:_FORESEEN], strict=False)
+    plans = solve_each([own.with_params(inflow=inflow) for own, inflow in pairs], {})
+    foresight = np.where(plans.success, -plans.objective, np.nan)
     return Score(run, standard, foresight, *compare_with_record(process, record, random))
 
 

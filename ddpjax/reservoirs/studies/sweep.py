@@ -1,6 +1,7 @@
 """The optimum for each of several values of a model's numbers."""
 
 import itertools
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ from jax import Array
 
 import ddpjax
 
-from ...execution import mode
+from ...execution import mode, processes
 from ...execution.compilation import compiled_lightly
+from ...execution.cores import map_on_cores
 from ...flat.assembly import assemble
 from ...flat.packing import Plan, pack
 from ...tables.errors import ModelError, suggestion
@@ -88,32 +90,51 @@ def sweep(
         )
     if axes is not None:
         check_outcomes(river, axes, ["benefit", "end_storage"])
-    runs, said, key = list[dict[str, Any]](), list[str](), list(values)[-1]
+    key, lock, started = list(values)[-1], threading.Lock(), itertools.count(1)
     is_mixed = len({_split(value)[1] for value in values[key]}) > 1
-    for combination in itertools.product(*values.values()):
-        report(f"run {len(runs) + 1} of {count}")
-        changes = dict(zip(values, combination, strict=True))
-        value = np.nan if is_mixed else _split(changes[key])[0]
-        runs.append({"set": changes, "value": value, "benefit": np.nan, "marginal_value": np.nan})
-        try:
-            changed = read(changes)
-        except ModelError as error:
-            runs[-1] |= {"status": "invalid", "message": str(error)}
-            continue
-        said += changed.warnings
-        optimum = plan(changed, Planner(options), break_ties=False)
-        runs[-1] |= describe(Run.of_plan(changed, optimum))
-        other, nudge = _nudge(changed, read, changes, key)
-        if other is not None and is_mixed:
-            runs[-1]["value"], nudge = _measure_in_model_units(changed, other)
-        if other is not None and optimum.solution.success and not len(changed.network.ranks):
-            # By the envelope theorem, the slope is the Lagrangian's at the same plan.
-            change = _change_of_lagrangian(changed, other, optimum.solution)
-            runs[-1]["marginal_value"] = -change / nudge
+    every = [dict(zip(values, one, strict=True)) for one in itertools.product(*values.values())]
+    own = [every[i] for i in processes.list_own(count)]
+
+    def read_in_turn(changes: Changes) -> River:
+        with lock:
+            return read(changes)
+
+    def run(changes: Changes) -> tuple[dict[str, Any], Sequence[str]]:
+        report(f"run {next(started)} of {len(own)}")
+        return _run(read_in_turn, changes, key, is_mixed, options)
+
+    found = processes.collect_records(map_on_cores(run, own), count, every)
+    runs = [{"set": changes} | run for changes, (run, _) in zip(every, found, strict=True)]
+    said = [text for _, warned in found for text in warned]
     if all(run["status"] == "invalid" for run in runs):
         raise ModelError(runs[0]["message"])
     x, y = axes or ("value", "benefit")
     return Sweep(river.with_warnings(*said), list(values), runs, (x, y), is_mixed)
+
+
+def _run(
+    read: Callable[[Changes], River],
+    changes: Changes,
+    key: str,
+    is_mixed: bool,
+    options: dict[str, Any],
+) -> tuple[dict[str, Any], Sequence[str]]:
+    """Its row of the results, with the slope in `key`; and its warnings."""
+    value = np.nan if is_mixed else _split(changes[key])[0]
+    run: dict[str, Any] = {"value": value, "benefit": np.nan, "marginal_value": np.nan}
+    try:
+        changed = read(changes)
+    except ModelError as error:
+        return run | {"status": "invalid", "message": str(error)}, []
+    optimum = plan(changed, Planner(options), break_ties=False)
+    run |= describe(Run.of_plan(changed, optimum))
+    other, nudge = _nudge(changed, read, changes, key)
+    if other is not None and is_mixed:
+        run["value"], nudge = _measure_in_model_units(changed, other)
+    if other is not None and optimum.solution.success and not len(changed.network.ranks):
+        # By the envelope theorem, the slope is the Lagrangian's at the same plan.
+        run["marginal_value"] = -_change_of_lagrangian(changed, other, optimum.solution) / nudge
+    return run, changed.warnings
 
 
 def _split(value: Any) -> tuple[float, str | None]:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ....codegen.call import call_natively
-from ....execution import mode
+from ....execution import mode, processes
 from ....execution.compilation import compiled_fully
 from ...system.audit import RankCheck
 from ...system.river import River
@@ -52,6 +52,8 @@ class Operator:
         take_steps = self._compile(
             differs, policy.is_schedule, policy.follows_rule, policy.is_complete
         )
+        own = processes.list_own(count)
+        numbers = jax.tree.map(lambda one, axis: one if axis is None else one[own], numbers, axes)
         with jax.enable_x64(True):
             numbers = jax.device_put(numbers)
         states = [np.tile(river.initial_state if start is None else start, (count, 1, 1))]
@@ -64,9 +66,10 @@ class Operator:
             is_free &= orders is None
             orders = orders or Orders.none(river, count, river.steps - t)
             coming = inflow[:, t : t + orders.failed.shape[1]]
+            given = states[-1][:, -1], coming, orders
             with jax.enable_x64(True), mode.python_flow():
-                found = take_steps(numbers, np.int64(t), states[-1][:, -1], coming, orders)
-            reached, chosen, solved = jax.device_get(found)
+                found = take_steps(numbers, np.int64(t), *jax.tree.map(lambda one: one[own], given))
+            reached, chosen, solved = processes.collect(jax.device_get(found), count, given)
             states.append(reached)
             controls.append(chosen)
             fallbacks, unsolved = fallbacks + orders.failed.sum(), unsolved + (~solved).sum()

@@ -8,6 +8,7 @@ from ....execution import interrupts
 from ....policies import Progress, training
 from ....policies.risk import Risk
 from ....policies.trainer import NoFeasibleStep
+from ....storage.checkpoint import CheckpointError
 from ....tables.errors import ModelError
 from ...system.river import River
 from ...system.seasons import Seasons
@@ -101,6 +102,8 @@ def train(whole: River, record: Record, settings: Training, report: Report) -> O
             raise
         interrupts.forget()
         said.append(f"Training was interrupted. This is the policy of pass {latest[0].passes}.")
+    except CheckpointError as error:
+        raise ModelError(f"{error} To start again, delete it.") from None
     except NoFeasibleStep as error:
         raise ModelError(
             f"in {river.calendar.label(error.step)}, the step's solve failed from nearly every "
