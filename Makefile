@@ -1,9 +1,9 @@
-# Each target makes the virtual environment that it needs. PYTHON must be 3.11 or later.
+# Each target but gpu-check makes the virtual environment that it needs. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-slow lint docs bench robustness
+.PHONY: run test test-slow lint docs bench robustness gpu-check
 
 run: $(VENV)/.run
 	$(BIN)/ddpjax solve ten-reservoir
@@ -34,6 +34,11 @@ bench: $(VENV)/.test
 	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.start_up
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.processes
+
+# It installs nothing, since PYTHON must have a JAX that suits the GPU. With no GPU: ARGS=--on-cpu
+gpu-check:
+	$(PYTHON) -m benchmarks.gpu $(ARGS)
 
 robustness: $(VENV)/.test
 	$(BIN)/python -m benchmarks.robustness --offset 100 $(ARGS)

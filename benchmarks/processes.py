@@ -23,7 +23,7 @@ from .reference import ROOT
 SUBSYSTEMS = "SE", "S", "NE", "N"
 
 
-def prepare_ensemble(folder, traces=2000):
+def prepare_ensemble(folder, traces=10_000):
     """Ten years of five reservoirs in series, with head. Each trace is a nonlinear solve."""
     (folder / "model.toml").write_text(write_cascade(5).replace("steps = 12", "steps = 120"))
     flows = draw_years(np.random.default_rng(0), 10 * traces, 5).reshape(traces, 120, 5)

@@ -114,14 +114,17 @@ def _find_checkpoint(options: Namespace) -> Path | None:
 def ensemble(options: Namespace) -> int:
     model = prepare(options, files.TRACE_FILES)
     inflows, names, weights = read_traces(options, model)
-    with runtime.progress(f"Compiling and solving {len(names)} traces"):
+    with (
+        devices.chosen_for_ensemble(options, model, len(names)) as chosen,
+        runtime.progress(f"Compiling and solving {len(names)} traces"),
+    ):
         result = reservoirs.solve_traces(
             model,
             inflows,
             names,
             weights=weights,
             max_iterations=options.max_iterations,
-            devices=devices.choose_for_ensemble(options, model, len(names)),
+            devices=chosen,
         )
     return finish(options, result)
 

@@ -12,9 +12,10 @@ from ..execution import processes, slots
 from ..execution.accelerator import GPU_THREADS
 from ..execution.cores import count_cores
 from ..reservoirs import Model, ModelError
+from ..reservoirs.engine.priorities import needs_turns
 
-# An estimate, since no GPU has been timed: one core solves about this many steps · (n + m)² in a
-# second, and a GPU must save minutes to repay its slower compilation.
+# One core solves about this many steps · (n + m)² in a second. That a GPU must save minutes to repay
+# its slower compilation is an estimate, since none has been timed.
 _WORK_A_SECOND, _WORTHWHILE_SECONDS = 3e6, 300
 
 
@@ -45,16 +46,20 @@ def in_use(options: Namespace) -> Iterator[None]:
         yield
 
 
-def choose_for_ensemble(options: Namespace, model: Model, traces: int) -> list[Any]:
-    """This process's devices."""
+@contextlib.contextmanager
+def chosen_for_ensemble(options: Namespace, model: Model, traces: int) -> Iterator[list[Any]]:
+    """Gives this process's devices."""
     own = len(processes.list_own(traces))
-    if options.device == "gpu" or (options.device == "auto" and gpu_pays(model, own)):
-        return _list_gpus() or jax.local_devices(backend="cpu")
-    return jax.local_devices(backend="cpu")
+    is_wanted = options.device == "gpu" or (options.device == "auto" and gpu_pays(model, own))
+    gpus = _list_gpus() if is_wanted else []
+    with jax.default_device("gpu" if gpus else jax.default_device.value):
+        yield gpus or jax.local_devices(backend="cpu")
 
 
 def gpu_pays(model: Model, traces: int) -> bool:
-    """If the traces fill it, and would keep the CPU busy for minutes."""
+    """If the traces make one batch that fills it, and would keep the CPU busy for minutes."""
+    if needs_turns(model.river):
+        return False
     steps, controls = model.river.guess.shape
     width = len(model.river.initial_state) + controls
     seconds = traces * steps * width**2 / (_WORK_A_SECOND * count_cores())

@@ -38,7 +38,7 @@ def map_on_cores(function: Callable[[Any], Result], items: Sequence[Any] | Any) 
             calls = [pool.submit(contextvars.copy_context().run, run, item) for item in items[1:]]
             found += [call.result() for call in calls]
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            pool.shutdown(cancel_futures=True)
     interrupts.check()
     return found
 

@@ -24,8 +24,11 @@ _TREES = 32  # in a call on a CPU: enough to hide the call's cost, and few enoug
 # On a CPU, linear programs come in sequences, within which each starts from the last one's basis.
 # They are cut in multiples of this number, so that a result does not depend on the machine.
 _SEQUENCES, _LONGEST = 8, 128
-_WORTH_SHARING = 64  # solves; fewer take less time than an exchange between processes
+_WORTH_SHARING = 1000  # solves · controls; fewer take less time than processes need to exchange
 _GROWTH = 8  # of a batch on an accelerator, where each size is compiled
+_THREADS_A_MEMBER = 64  # an estimate; a batch that leaves threads idle is no faster for that
+
+Trim = Callable[[Any], Any]  # leaves out what is not needed of a result
 
 
 class Batches:
@@ -53,8 +56,12 @@ class Batches:
         cuts: Cuts,
         goal: int,
         in_turn: bool,
+        with_controls: bool = False,
     ) -> Solved:
-        """As `Stage.solve`, for each state with its noise. The late stage is −1."""
+        """As `Stage.solve`, for each state with its noise. The late stage is −1.
+
+        The controls are most of a result's size, so they are left out unless they are asked for.
+        """
         # A program that is compiled for more planes serves for fewer too.
         self._room[stage] = max(self._room[stage], cuts.planes.shape[-1])
         shared = (
@@ -64,13 +71,18 @@ class Batches:
             np.int32(goal),
             np.bool_(in_turn),
         )
+
+        def trim(found: Solved) -> Solved:
+            return found if with_controls else found._replace(controls=found.controls[..., :0])
+
         with jax.enable_x64(self._x64), mode.python_flow():
             if accelerator.is_in_use():
                 given = np.ones(len(states), np.int32), states[:, None], noise[:, None]
-                found = self._solve_together(stage, shared, given)
+                found = self._solve_together(stage, shared, given, trim)
                 return Solved(*(one[:, 0] for one in found))
-            with processes.sharing(len(states) >= _WORTH_SHARING and processes.is_sharing()):
-                return self._solve_sequences(stage, shared, states, noise)
+            is_large = len(states) * len(self.is_early) >= _WORTH_SHARING
+            with processes.sharing(is_large and processes.is_sharing()):
+                return self._solve_sequences(stage, shared, states, noise, trim)
 
     def solve_trees(
         self, states: np.ndarray, t: int, noise: Any, after: ValueFunction, cuts: tuple[Cuts, ...]
@@ -79,7 +91,7 @@ class Batches:
         with jax.enable_x64(self._x64), mode.python_flow():
             shared = self.noisy, self.planned, *jax.device_put((np.int32(t), after, cuts))
             if accelerator.is_in_use():
-                return self._solve_together(None, shared, (states, noise))
+                return self._solve_together(None, shared, (states, noise), lambda found: found)
             count, run = len(states), self._compile(None)
             chunks = np.minimum(np.arange(count + -count % _TREES), count - 1).reshape(-1, _TREES)
             found = map_on_cores(
@@ -91,7 +103,7 @@ class Batches:
         return jax.tree.map(lambda parts: np.concatenate(parts)[:count], found)
 
     def _solve_sequences(
-        self, stage: int, shared: Any, states: np.ndarray, noise: np.ndarray
+        self, stage: int, shared: Any, states: np.ndarray, noise: np.ndarray, trim: Trim
     ) -> Solved:
         count = _SEQUENCES * -(-len(states) // (_SEQUENCES * _LONGEST))
         ends = np.linspace(0, len(states), count + 1).astype(np.int32)
@@ -103,22 +115,25 @@ class Batches:
             np.pad(lengths[own], (0, spare)),
             *_take((states, noise), rows[np.pad(own, (0, spare))]),
         )
-        found = _solve_in_parts(self._compile(stage), shared, given, width)
+        found = _solve_in_parts(self._compile(stage), shared, given, width, trim)
         found = Solved(*(one[: len(own), : lengths.max()] for one in found))
         found = processes.collect(found, count, (states, noise))
         return Solved(*(one[np.arange(lengths.max()) < lengths[:, None]] for one in found))
 
-    def _solve_together(self, stage: int | None, shared: Any, given: Any) -> Any:
+    def _solve_together(self, stage: int | None, shared: Any, given: Any, trim: Trim) -> Any:
         """On an accelerator: as many at once as it can hold."""
         run, count = self._compile(stage), len(given[0])
         own = processes.list_own(count)
         if (key := (stage, self._room[stage])) not in self._held:
             self._held[key] = accelerator.count_members(run.__wrapped__, shared, *_take(given, [0]))
         # A program that is compiled for more members serves for fewer too.
-        wanted = max(_GROWTH ** math.ceil(math.log(len(own), _GROWTH)), self._width.get(stage, 0))
+        least = (accelerator.get_threads() or accelerator.GPU_THREADS) // _THREADS_A_MEMBER
+        wanted = max(
+            _GROWTH ** math.ceil(math.log(len(own), _GROWTH)), self._width.get(stage, least)
+        )
         width = self._width[stage] = min(wanted, self._held[key])
         padded = np.pad(own, (0, -len(own) % width), "edge")
-        found = _solve_in_parts(run, shared, _take(given, padded), width)
+        found = _solve_in_parts(run, shared, _take(given, padded), width, trim)
         return processes.collect(_take(found, slice(len(own))), count, given)
 
     def _build(self, stage: int | None) -> Any:
@@ -162,7 +177,7 @@ class Batches:
         if self.is_early.any():
             first = self.solve_stage(0, states, t, np.zeros_like(noise), cuts[0], goal, True)
             states, success = first.next_state, first.success
-        last = self.solve_stage(-1, states, t, noise, cuts[-1], goal, True)
+        last = self.solve_stage(-1, states, t, noise, cuts[-1], goal, True, with_controls=True)
         controls = np.empty((len(states), len(self.is_early)))
         controls[:, self.is_early], controls[:, ~self.is_early] = states[:, n:], last.controls
         return controls, success & last.success
@@ -172,11 +187,12 @@ def _take(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
-def _solve_in_parts(run: Callable[..., Any], shared: Any, given: Any, width: int) -> Any:
+def _solve_in_parts(
+    run: Callable[..., Any], shared: Any, given: Any, width: int, trim: Trim
+) -> Any:
     found = []
     for first in range(0, len(given[0]), width):
-        found.append(
-            jax.tree.map(np.asarray, run(shared, *_take(given, np.s_[first : first + width])))
-        )
+        part = run(shared, *_take(given, np.s_[first : first + width]))
+        found.append(trim(jax.tree.map(np.asarray, part)))
         interrupts.check()
     return jax.tree.map(lambda *parts: np.concatenate(parts), *found)

@@ -138,18 +138,16 @@ def _fit_slopes(
     rows, columns = np.triu_indices(0 if convex else n)
     pairs, of_curvature = np.arange(len(rows)), np.zeros((count, n, len(rows)))
     of_curvature[:, rows, pairs], of_curvature[:, columns, pairs] = z[:, columns], z[:, rows]
-    blocks = [
-        np.broadcast_to(np.eye(n), (count, n, n)),
-        of_curvature,
-        _logistic(z @ normals.T + offsets)[:, None] * normals.T[None],
-        slopes[..., None],
-    ]
-    design = (np.concatenate(blocks, 2) * trust[:, None, None]).reshape(count * n, -1)
-    units = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny ** 0.25)
-    free = n + len(rows)
+    others = [np.broadcast_to(np.eye(n), (count, n, n)), of_curvature, slopes[..., None]]
+    gram = _build_gram(
+        np.concatenate(others, 2) * trust[:, None, None],
+        _logistic(z @ normals.T + offsets) * trust[:, None],
+        normals,
+    )
+    units, free = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny ** 0.5)), n + len(rows)
     # A hinge is measured as if all points lay beyond it. One that few do must not grow huge.
     units[free:-1] = np.linalg.norm(normals, axis=1) * np.linalg.norm(trust)
-    gram = (design / units).T @ (design / units)
+    gram /= np.outer(units, units)
     # The quadratic has no bounds, and so is projected out.
     explained = linalg.pinvh(gram[:free, :free], rtol=_RANK) @ gram[:free, free:]
     left = gram[free:, free:] - gram[free:, :free] @ explained
@@ -160,3 +158,19 @@ def _fit_slopes(
     curvature = np.zeros((n, n))
     curvature[rows, columns] = curvature[columns, rows] = found[n:free]
     return ValueFunction(np.zeros(n), 0.0, found[:n], curvature, normals, offsets, found[free:])
+
+
+def _build_gram(others: np.ndarray, bends: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """DᵀD, where D has a row for each point and state, and the hinges' columns before the last.
+
+    `others` is (points, n, columns). A hinge's column is the outer product of its `bends` and its
+    normal, so it need not be formed.
+    """
+    count, n, width = others.shape
+    plain = others.reshape(count * n, width)
+    by_state = (others.reshape(count, -1).T @ bends).reshape(n, width, -1)
+    across = (by_state * normals.T[:, None]).sum(0)
+    hinges = (bends.T @ bends) * (normals @ normals.T)
+    gram = np.block([[plain.T @ plain, across], [across.T, hinges]])
+    order = np.r_[: width - 1, width : len(gram), width - 1]
+    return gram[np.ix_(order, order)]

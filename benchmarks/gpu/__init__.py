@@ -1,0 +1,1 @@
+"""`make gpu-check`: known optima on a GPU, and its speed beside the CPU."""
