@@ -14,8 +14,8 @@ from ..execution.cores import count_cores
 from ..reservoirs import Model, ModelError
 from ..reservoirs.engine.priorities import needs_turns
 
-# One core solves about this many steps · (n + m)² in a second. That a GPU must save minutes to repay
-# its slower compilation is an estimate, since none has been timed.
+# One core solves about this many steps · (n + m)² in a second. That a GPU must save minutes to
+# repay its slower compilation is an estimate, since none has been timed.
 _WORK_A_SECOND, _WORTHWHILE_SECONDS = 3e6, 300
 
 
