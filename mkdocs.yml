@@ -44,6 +44,7 @@ nav:
       - real-records.md
   - Reference:
       - api.md
+      - gpus-and-clusters.md
       - methods.md
       - performance.md
       - limits.md

@@ -24,6 +24,7 @@ from . import batches
 from .checks import CHECKS, NEEDS, TOLERANCES, measure_error
 
 LIMIT_SECONDS = 450  # so that the whole ends within 8 minutes, whatever happens
+_MOST_AT_ONCE = 12  # each process takes some of the GPU's memory
 
 
 def _run_part(options):
@@ -75,7 +76,7 @@ def main():
     print(
         f"JAX {jax.__version__} on {device.device_kind}, with {count_cores()} CPU cores", flush=True
     )
-    with concurrent.futures.ThreadPoolExecutor(count_cores()) as pool:
+    with concurrent.futures.ThreadPoolExecutor(min(count_cores(), _MOST_AT_ONCE)) as pool:
         pairs = [(name, precision) for name in options.only for precision in TOLERANCES]
         passed = list(pool.map(lambda pair: _check(*pair, deadline), pairs))
     if (timed := _start_part(["batches"], deadline)).returncode:
