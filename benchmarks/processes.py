@@ -23,10 +23,10 @@ from .reference import ROOT
 SUBSYSTEMS = "SE", "S", "NE", "N"
 
 
-def prepare_ensemble(folder, traces=10_000):
-    """Ten years of five reservoirs in series, with head. Each trace is a nonlinear solve."""
-    (folder / "model.toml").write_text(write_cascade(5).replace("steps = 12", "steps = 120"))
-    flows = draw_years(np.random.default_rng(0), 10 * traces, 5).reshape(traces, 120, 5)
+def prepare_ensemble(folder, traces=1000, lakes=10):
+    """Ten years of reservoirs in series, with head. Each trace is a nonlinear solve."""
+    (folder / "model.toml").write_text(write_cascade(lakes).replace("steps = 12", "steps = 120"))
+    flows = draw_years(np.random.default_rng(0), 10 * traces, lakes).reshape(traces, 120, lakes)
     dates, flags = pd.date_range("2025-01-01", periods=120, freq="MS", name="date"), []
     for i, name in enumerate(reservoirs.load(folder).names):
         table = pd.DataFrame(flows[..., i].T.round(2), dates).add_prefix("trace_")

@@ -43,7 +43,7 @@ def joined(options: Namespace) -> Iterator[bool]:
         try:
             with _hiding_output():  # The library that carries the messages announces itself.
                 asked = processes.exchange(repr((Path.cwd(), options)).encode(), None)
-            if len(set(asked)) > 1:  # These are separate jobs.
+            if asked.count(asked[0]) < len(asked):  # These are separate jobs.
                 processes.disconnect()
             if not processes.is_first():
                 stack.enter_context(contextlib.redirect_stdout(io.StringIO()))

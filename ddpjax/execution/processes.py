@@ -19,7 +19,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-_FIRST_BLOCK = 4096  # bytes; a message that fits needs only one exchange
+_FIRST_BLOCK = 2**16  # bytes; a message that fits needs only one exchange
+_LARGEST_BLOCK = 2**22  # A longer message goes in pieces, which stay in the caches.
 _HEADER = np.dtype([("length", "<i8"), ("checksum", "<u4"), ("status", "<i4")])
 
 _is_sharing = contextvars.ContextVar("is_sharing", default=False)
@@ -122,20 +123,22 @@ def announce_failure(message: str, status: int) -> JobFailed:
     return JobFailed(message, status)
 
 
-def exchange(message: bytes, given: Any, status: int = 0) -> list[bytes]:
+def exchange(message: bytes, given: Any, status: int = 0) -> list[bytearray]:
     """Each process's message. It checks that all are at the same place, with the same data."""
     if count_processes() == 1:
-        return [message]
+        return [bytearray(message)]
     header = np.array((len(message), _compute_checksum(given), status), _HEADER)
-    message = header.tobytes() + message
-    blocks = _gather(message[:_FIRST_BLOCK], _FIRST_BLOCK)
+    room = _FIRST_BLOCK - _HEADER.itemsize
+    blocks = _gather(header.tobytes() + message[:room], _FIRST_BLOCK)
     headers = np.frombuffer(blocks[:, : _HEADER.itemsize].tobytes(), _HEADER)
-    ends = _HEADER.itemsize + headers["length"]
-    if ends.max() > _FIRST_BLOCK:
+    found = [bytearray(row[_HEADER.itemsize :]) for row in blocks]
+    for start in range(room, longest := int(headers["length"].max()), _LARGEST_BLOCK):
         # Each size is compiled once, so there are few.
-        size = 2 ** math.ceil(math.log2(max(ends.max() - _FIRST_BLOCK, _FIRST_BLOCK)))
-        blocks = np.hstack([blocks, _gather(message[_FIRST_BLOCK:], size)])
-    found = [row[_HEADER.itemsize : end].tobytes() for row, end in zip(blocks, ends, strict=True)]
+        size = 2 ** math.ceil(math.log2(np.clip(longest - start, _FIRST_BLOCK, _LARGEST_BLOCK)))
+        for whole, row in zip(found, _gather(message[start : start + size], size), strict=True):
+            whole += row.data
+    for whole, length in zip(found, headers["length"], strict=True):
+        del whole[length:]
     for number in np.flatnonzero(headers["status"])[:1]:
         place = f"in process {number}: " if number else ""
         raise JobFailed(place + found[number].decode(), int(headers["status"][number]))

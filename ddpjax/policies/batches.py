@@ -24,7 +24,7 @@ _TREES = 32  # in a call on a CPU: enough to hide the call's cost, and few enoug
 # On a CPU, linear programs come in sequences, within which each starts from the last one's basis.
 # They are cut in multiples of this number, so that a result does not depend on the machine.
 _SEQUENCES, _LONGEST = 8, 128
-_WORTH_SHARING = 1000  # solves · controls; fewer take less time than processes need to exchange
+_WORTH_SHARING = 5000  # solves · controls; fewer take less time than processes need to exchange
 _GROWTH = 8  # of a batch on an accelerator, where each size is compiled
 _THREADS_A_MEMBER = 64  # an estimate; a batch that leaves threads idle is no faster for that
 

@@ -28,6 +28,7 @@ class FitSettings(NamedTuple):
 
 
 FIT = FitSettings()
+_ENTERING = 48  # hinges that join a least-squares problem at once; it only sets the speed
 _RANK = 1e-10  # a singular value below this share of the largest is zero
 _FIXED = 1e-9  # a state whose spread is below this share of its size is fixed
 
@@ -132,7 +133,7 @@ def _fit_slopes(
     trust: np.ndarray,
     convex: bool,
 ) -> ValueFunction:
-    from scipy import linalg, optimize  # Only now, as it is slow to import.
+    from scipy import linalg  # Only now, as it is slow to import.
 
     count, n = z.shape
     rows, columns = np.triu_indices(0 if convex else n)
@@ -151,9 +152,9 @@ def _fit_slopes(
     # The quadratic has no bounds, and so is projected out.
     explained = linalg.pinvh(gram[:free, :free], rtol=_RANK) @ gram[:free, free:]
     left = gram[free:, free:] - gram[free:, :free] @ explained
-    root = linalg.cholesky(left[:-1, :-1] + FIT.ridge * np.eye(len(offsets)))
-    target = linalg.solve_triangular(root, left[:-1, -1], trans="T")
-    weights = optimize.nnls(root, target, maxiter=30 * len(offsets))[0]
+    weights = _minimise_nonnegative(
+        left[:-1, :-1] + FIT.ridge * np.eye(len(offsets)), left[:-1, -1]
+    )
     found = np.r_[explained @ np.r_[-weights, 1], weights] * units[-1] / units[:-1]
     curvature = np.zeros((n, n))
     curvature[rows, columns] = curvature[columns, rows] = found[n:free]
@@ -174,3 +175,19 @@ def _build_gram(others: np.ndarray, bends: np.ndarray, normals: np.ndarray) -> n
     gram = np.block([[plain.T @ plain, across], [across.T, hinges]])
     order = np.r_[: width - 1, width : len(gram), width - 1]
     return gram[np.ix_(order, order)]
+
+
+def _minimise_nonnegative(gram: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """½ wᵀ G w − tᵀ w over w ≥ 0. Most of w is 0, so only entries that would rise are tried."""
+    from scipy import linalg, optimize
+
+    weights, is_tried = np.zeros(len(target)), np.zeros(len(target), bool)
+    while True:
+        pull = np.where(is_tried, 0, target - gram @ weights)
+        entering = np.argsort(-pull)[: min(_ENTERING, (pull > 0).sum())]
+        if not len(entering):
+            return weights
+        is_tried[entering] = True
+        root = linalg.cholesky(gram[np.ix_(is_tried, is_tried)])
+        own = linalg.solve_triangular(root, target[is_tried], trans="T")
+        weights[is_tried] = optimize.nnls(root, own, maxiter=30 * len(target))[0]

@@ -26,7 +26,7 @@ class Checkpoint:
         """`identity` has numbers that tell this training from any other."""
         self.path, self.arrays = Path(path), {"identity": identity}
         content = self.path.read_bytes() if processes.is_first() and self.path.exists() else b""
-        if not (content := processes.exchange(content, "a checkpoint")[0]):
+        if not (content := bytes(processes.exchange(content, "a checkpoint")[0])):
             return
         try:
             with np.load(io.BytesIO(content)) as file:

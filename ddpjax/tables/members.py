@@ -54,7 +54,7 @@ def find_members(request: Request, table: Table, taken: Collection[int] = ()) ->
         positions = chosen = [table.position(one) for one in named]
     else:
         chosen = _choose_members(table, positions) if positions[1:] or taken else positions
-    left_out = tuple(table.header[i] for i in positions if i not in chosen)
+    left_out = tuple(table.header[i] for i in sorted({*positions} - {*chosen}))
     return Members(table, chosen, times, name_columns(table, chosen), left_out)
 
 

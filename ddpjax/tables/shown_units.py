@@ -107,10 +107,9 @@ class ShownUnits:
             found += [text] if is_alone and not _BRACKETED.search(text) else _list_in_header(text)
         if (own := self._find_column_of_units(position)) is not None:
             found += filter(None, fill_down(table.cells[:, own])[:1])
-        for name, *cells in zip(table.header[:_MOST_COLUMNS], *table.cells[:1], strict=False):
-            found += [
-                _PARAMETERS[one] for one in cells if "par" in name.lower() and one in _PARAMETERS
-            ]
+        for i, name in enumerate(table.header[:_MOST_COLUMNS]):
+            if "par" in name.lower():
+                found += [_PARAMETERS[one] for one in table.cells[:1, i] if one in _PARAMETERS]
         return [Shown(text, table.place(position)) for text in found]
 
     def find_row_factors(self, position: int, unit: str | None) -> np.ndarray | float:
