@@ -20,8 +20,6 @@ _SHARED_COMMANDS = {"ensemble", "sweep", "simulate", "policy"}
 _JOINING_SECONDS = 120
 _SILENT_SECONDS = 30  # after which JAX takes a process for dead, and ends the others
 _PORTS = range(61_440, 65_536)  # those from which JAX chooses too
-
-
 # The environment variables with the number of processes, and this one's.
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),

@@ -38,5 +38,7 @@ def solve_each(rivers: Sequence[River], options: dict[str, Any]) -> ddpjax.Solut
 def _trim(found: ddpjax.Solution) -> ddpjax.Solution:
     """Less what is large, and of no use to a study of many traces."""
     unused: Any = dict.fromkeys(["held_params", "history", "gains"])
-    rows = {name: own for name, own in found.multipliers.items() if not name.endswith("_bounds")}
+    rows: Any = {
+        name: own for name, own in found.multipliers.items() if not name.endswith("_bounds")
+    }
     return dataclasses.replace(found, multipliers=rows, **unused)
