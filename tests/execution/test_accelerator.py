@@ -21,6 +21,7 @@ from ddpjax.numerics import riccati
 from ddpjax.numerics.topology import Topology
 
 ROOT = Path(__file__).parents[2]
+CHECKED_BY_OTHER_TESTS = {"linear", "nonlinear", "ensemble", "policy_by_cuts"}
 
 
 def lower_for_cuda(function, *arguments):
@@ -100,7 +101,7 @@ def test_an_ensemble_with_failures_is_that_of_the_usual_paths(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in checks.CHECKS if name not in ("tree", "linear")])
+@pytest.mark.parametrize("name", sorted({*checks.CHECKS} - CHECKED_BY_OTHER_TESTS))
 def test_the_known_optima_of_the_gpu_check(name):
     with accelerator.paths():
         assert checks.measure_error(name, "float64") < checks.TOLERANCES["float64"]
@@ -123,7 +124,7 @@ def test_the_gpu_check_needs_no_more_than_it_says(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(
         f"import sys\nsys.modules.update(dict.fromkeys({absent}))"
     )
-    flags = "--on-cpu --only tree river policy_by_cuts --largest 1".split()
+    flags = "--on-cpu --only river policy_by_cuts --largest 1".split()
     done = subprocess.run(
         [sys.executable, "-m", "benchmarks.gpu", *flags],
         cwd=ROOT,
@@ -131,7 +132,7 @@ def test_the_gpu_check_needs_no_more_than_it_says(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert "5 passed, 0 failed, 2 skipped" in done.stdout, done.stdout + done.stderr
+    assert "3 passed, 0 failed, 2 skipped" in done.stdout, done.stdout + done.stderr
     assert "skipped  river, float32: it needs babel" in done.stdout and not done.returncode
 
 
