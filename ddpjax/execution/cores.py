@@ -29,13 +29,12 @@ def map_on_cores(function: Callable[[Any], Result], items: Sequence[Any] | Any) 
             return function(item)
 
     with processes.sharing(False):
-        if accelerator.is_in_use() or count_cores() == 1:
-            return list(map(function, items))
         # The first call may compile, which the main thread does so that it hears Ctrl-C.
-        found = list(map(function, items[:1]))
+        in_turn = len(items) if accelerator.is_in_use() or count_cores() == 1 else 1
+        found = list(map(function, items[:in_turn]))
         pool = concurrent.futures.ThreadPoolExecutor(count_cores())
         try:
-            calls = [pool.submit(contextvars.copy_context().run, run, item) for item in items[1:]]
+            calls = [pool.submit(contextvars.copy_context().run, run, i) for i in items[in_turn:]]
             found += [call.result() for call in calls]
         finally:
             pool.shutdown(cancel_futures=True)

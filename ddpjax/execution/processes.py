@@ -48,10 +48,6 @@ def sharing(wanted: bool = True) -> Iterator[None]:
         _is_sharing.reset(token)
 
 
-def is_sharing() -> bool:
-    return _is_sharing.get()
-
-
 def count_processes() -> int:
     return jax.process_count("cpu") if _is_sharing.get() else 1
 

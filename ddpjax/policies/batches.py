@@ -81,7 +81,7 @@ class Batches:
                 found = self._solve_together(stage, shared, given, trim)
                 return Solved(*(one[:, 0] for one in found))
             is_large = len(states) * len(self.is_early) >= _WORTH_SHARING
-            with processes.sharing(is_large and processes.is_sharing()):
+            with processes.sharing(is_large and processes.count_processes() > 1):
                 return self._solve_sequences(stage, shared, states, noise, trim)
 
     def solve_trees(
